@@ -26,6 +26,16 @@ def contents(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in visible}
 
 
+@pytest.fixture(params=["CHOLMOD", "SuperLU"])
+def each_factoriser(request, monkeypatch):
+    from ssnpblup.linalg.cholesky import factoriser  # BLAS must not load before its threads are set
+
+    monkeypatch.setenv("SSNPBLUP_FACTORISER", request.param)
+    if factoriser() != request.param:
+        pytest.skip("scikit-sparse is not installed")
+    return request.param
+
+
 @pytest.fixture
 def sample(tmp_path):
     """A copy of the sample data and the example specs; the path of the folder of specs."""

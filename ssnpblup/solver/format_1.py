@@ -1,57 +1,54 @@
 """The unknowns of a format 1 checkpoint, as a start for today's equations.
 
-They are in the traits' units, and end with the formulation's effects: all of them for `none`, `diagonal` and
-formulations 3 and 5, after the further effects. Otherwise only those on u2 still mean anything, since the others were
-defined by a factor that is gone. But given u2 those are found again without the genotypes.
+They are in the traits' units, and end with the formulation's effects. Those of the animals without genotypes were
+defined by a sparse factor, whose order is the factoriser's own, and the checkpoint does not say which that was. So only
+what makes u2 is taken. Given u2, the other effects are found again without the genotypes.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
 from ssnpblup.linalg import pcg
-from ssnpblup.linalg.blocks import mix
-from ssnpblup.markers.matrix import FULL_PRECISION
+from ssnpblup.model.mixed_model import GeneticSolution, MixedModel, Solution
 from ssnpblup.runtime.progress import log
 from ssnpblup.solver.base import Equations
+from ssnpblup.solver.formulations import formulate
 from ssnpblup.solver.henderson import HendersonEquations
-from ssnpblup.solver.hybrid import HybridEquations
+from ssnpblup.solver.hybrid import HybridEquations, Layout
 from ssnpblup.solver.preconditioner import BlockPreconditioner
+from ssnpblup.solver.preconditioner.conditional import Conditional, usual_drop
 
 _TOLERANCE = 1e-9
 _MOST_ITERATIONS = 500
 
 
-def migrated(equations: Equations, unknowns: np.ndarray) -> np.ndarray | None:
-    records, formulation, k = equations.records, equations.formulation, equations.model.design.k
-    further = int(records.design.Z.first_rows[-2]) * records.design.traits
-    genetic = formulation.size
-    if isinstance(equations, HybridEquations):
-        genetic = len(formulation.partition.others) + formulation.M2.size
-    spare = len(unknowns) - further - genetic * k
+def migrated(equations: Equations, unknowns: np.ndarray) -> Solution | None:
+    design, formulation, p = equations.model.design, equations.formulation, equations.model.partition
+    further = int(design.Z.first_rows[-2]) * design.traits
+    is_hybrid = isinstance(equations, HybridEquations)
+    genetic = len(p.others) + formulation.M2.size if is_hybrid else formulation.size
+    spare = len(unknowns) - further - genetic * design.k
     if spare < 0 or (spare > 0 and isinstance(equations, HybridEquations | HendersonEquations)):
         log.warning("The checkpoint is of other equations, so its solution is not used.")
         return None
 
-    new = mix(records.root.inverse, unknowns[spare + further :].reshape(-1, k, 1))[:, :, 0]
-    if isinstance(equations, HybridEquations):
-        return _given_u2(equations, new[len(new) - formulation.M2.size :])
+    effects = unknowns[spare + further :].reshape(-1, design.k)
+    if is_hybrid:
+        imputed = effects[len(p.others) :]
+        u2 = formulation.M2.M(imputed)
+    else:
+        imputed, u2 = effects[formulation.own.size :], formulation.M(effects)[p.genotyped]
+    return _given_u2(equations.model, formulation.solution(p.impute(u2), imputed), np.zeros(further))
 
-    henderson = HendersonEquations(equations.model, formulation)
-    x = henderson.with_best_groups(records.canonical_further(unknowns[spare : spare + further]), new)
-    return x if isinstance(equations, HendersonEquations) else equations.start(henderson.solution(x))
 
-
-def _given_u2(equations: HybridEquations, of_genotyped: np.ndarray) -> np.ndarray:
-    x = np.zeros((equations.size, 1))
-    equations.layout.x(x)[:] = of_genotyped
-    equations.layout.derive_u2(x, FULL_PRECISION)
-    assert isinstance(equations.preconditioner, BlockPreconditioner)
-    # With no preconditioner for x, no direction changes it.
+def _given_u2(model: MixedModel, genetic: GeneticSolution, further: np.ndarray) -> Solution:
+    formulation = formulate(6, model.partition, model.genomic)
+    conditional = Conditional(model, usual_drop(model.partition.pedigree.size, model.records.rank))
+    # With no preconditioner for the effects on u2, no direction changes them.
     sparse = HybridEquations(
-        equations.model, equations.formulation, replace(equations.preconditioner, S_inverse=None, slow_modes=None)
+        model, formulation, BlockPreconditioner(Layout(model, formulation.M2), conditional, None, digits=1)
     )
-    state = pcg.begin(sparse, -sparse.product_less_data(x, equations.records.y))
+    x = sparse.start(Solution(np.zeros(0), further, np.zeros(0), genetic))
+    state = pcg.begin(sparse, -sparse.product_less_data(x, model.records.y))
     while state.residuals[-1] > _TOLERANCE and state.iterations < _MOST_ITERATIONS:
         pcg.step(sparse, state)
-    return x + state.x
+    return sparse.solution(x + state.x)

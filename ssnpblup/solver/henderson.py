@@ -57,10 +57,7 @@ class HendersonEquations(AbsorbedEquations):
 
     def start(self, guess: Solution) -> np.ndarray:
         effects, genetic = self._canonical(guess)
-        return self.with_best_groups(effects[self.further], self.formulation.start(genetic))
-
-    def with_best_groups(self, further: np.ndarray, new: np.ndarray) -> np.ndarray:
-        x = self._joined(further, new, np.zeros((self.records.base_equations.size, 1)))
+        x = self._joined(effects[self.further], self.formulation.start(genetic), effects[self.records.groups])
         x[self.groups] = self.records.best_groups(self.effects(x))
         return x
 

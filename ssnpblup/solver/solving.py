@@ -151,7 +151,7 @@ class Run:
         self._convergence.residuals, self._convergence.seconds = saved.residuals, saved.seconds
         self._started -= saved.seconds[-1]
         if saved.format_1 is not None:
-            self.start_at(migrated(self._equations, saved.format_1))
+            self.begin(migrated(self._equations, saved.format_1))
         elif saved.progress and saved.method == self._method.name and self._fits(saved.progress.state):
             self.progress = saved.progress
             self._convergence.residuals = saved.progress.state.residuals

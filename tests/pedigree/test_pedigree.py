@@ -3,20 +3,11 @@
 import numpy as np
 import pytest
 
-from ssnpblup.linalg.cholesky import factoriser
 from ssnpblup.pedigree.partition import Partition
 from ssnpblup.pedigree.pedigree import sort_pedigree
 from tests import dense
 from tests.problems import mixed_problem, random_parents
 from tests.solver.test_formulations import FORMULATIONS, assert_matches
-
-
-@pytest.fixture(params=["CHOLMOD", "SuperLU"])
-def each_factoriser(request, monkeypatch):
-    monkeypatch.setenv("SSNPBLUP_FACTORISER", request.param)
-    if factoriser() != request.param:
-        pytest.skip("scikit-sparse is not installed")
-    return request.param
 
 
 def shuffled(parents, seed, **options):

@@ -21,8 +21,8 @@ SOLVERS = {
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-def test_a_checkpoint_of_format_1_resumes_with_its_progress(tmp_path, name):
-    """The first release wrote these two thirds of the way through, with FOLDER put in place of its paths."""
+def test_a_checkpoint_of_format_1_resumes_with_its_progress(tmp_path, name, each_factoriser):
+    """The first release wrote these under CHOLMOD, two thirds of the way through. FOLDER stands for its paths."""
     folder = shutil.copytree(ROOT / "tests/format_1", tmp_path / "stored").resolve()
     members = dict(np.load(ROOT / f"tests/solver/format_1/{name}.npz"))
     members["facts"] = np.frombuffer(members["facts"].tobytes().replace(b"FOLDER", bytes(folder)), np.uint8)
