@@ -85,6 +85,8 @@ def _write_digits(
 
 def add_product(blocks: np.ndarray, v: Digits, first: int, out: np.ndarray, worth: float) -> None:
     """Add `worth` times the product of the marker panels `blocks`, which begin at panel `first`, to `out`."""
+    if not blocks.size:
+        return
     panels = slice(first, first + len(blocks))
     planes, target = (v.planes, out[first * BLOCK :]) if v.transposed else (v.planes[panels], out)
     scales = (worth * v.unit[:, None] * 256.0 ** np.arange(v.digits)).ravel()

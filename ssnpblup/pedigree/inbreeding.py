@@ -11,7 +11,7 @@ from ssnpblup.runtime.jit import kernel
 
 _BATCH = 16
 LEAST_MENDELIAN = 1e-6
-"""A cross of two pure lines has no Mendelian variance, and A then no inverse. This much moves A by no more."""
+"""Fully inbred parents leave no Mendelian variance, and A then no inverse. This much moves A by no more."""
 
 
 def variances(
@@ -56,8 +56,7 @@ def variances(
             mendelian[start:stop] += (1 - between_parents[start:stop] / 2) * (1 - 0.5 ** selfings[start:stop])
         diagonal[start:stop] = inherited + between_parents[start:stop] / 2 + mendelian[start:stop]
         relate(*np.searchsorted(sires, [start, stop]))
-    if selfings is not None:
-        mendelian[:real] = mendelian[:real].clip(LEAST_MENDELIAN)
+    mendelian[:real] = mendelian[:real].clip(LEAST_MENDELIAN)
     return diagonal[:n], mendelian
 
 

@@ -244,5 +244,5 @@ def why_not(outcome: Outcome, convergence: Convergence, goal: Goal) -> str:
     elif goal.leniency < 1 and bound <= LARGEST_BOUND:
         cure = f"Set solver.tolerance to {10 * residual:.0e} or more, or remove it."
     else:
-        cure = _BEYOND_PRECISION.capitalize()
+        cure = _BEYOND_PRECISION[0].upper() + _BEYOND_PRECISION[1:]
     return f"Not converged: rounding errors allow no better. {reached}. {cure}"
