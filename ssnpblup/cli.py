@@ -42,7 +42,7 @@ _spec_options = _all_of(
         help="Change a key of the spec, as in model.w=0.1. Repeatable.",
     ),
     click.option("--output", type=_PATH, metavar="FOLDER", help="Results folder, in place of output.folder."),
-    click.option("--strict", is_flag=True, help="Stop at warnings that the spec does not accept, before solving."),
+    click.option("--strict", is_flag=True, help="Stop at warnings that the spec does not accept."),
     _common_options,
 )
 
@@ -78,7 +78,7 @@ def estimate(quiet: bool, verbose: bool, **options: Any) -> None:
 @main.command()
 @_spec_options
 def check(quiet: bool, verbose: bool, output: Path | None, **options: Any) -> None:
-    """Check every input of SPEC, without solving."""
+    """Check every input of SPEC, without evaluating."""
     _execute(lambda: ssnpblup.check(**options), quiet, verbose, options["threads"], shared=True)
 
 

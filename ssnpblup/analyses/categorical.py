@@ -1,14 +1,13 @@
 """From liabilities back to categories: thresholds, expected shares of offspring, and records to validate against."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import Records
 from ssnpblup.inputs.spec.schema import Spec
-from ssnpblup.model.liability import Category, Expansion
+from ssnpblup.model.design import Design
+from ssnpblup.model.liability import Category
 from ssnpblup.model.mixed_model import MixedModel, Solution
 from ssnpblup.model.study import Study
 from ssnpblup.model.working import WorkingDesign
@@ -62,9 +61,9 @@ def offspring_shares(
             own = values[:, study.effect_names.index(name)]
             average = own[study.records.animal[design.record[category.rows]]].mean()
             shift = passed_on * (own - average) / np.sqrt(_liability_variance(model, solution, category))
-            ends = np.r_[-np.inf, ndtri(category.cumulative_shares), np.inf]
-            code = np.searchsorted(category.values, chosen[category.trait])
-            columns[f"{name}:share"] = ndtr(ends[code + 1] - shift) - ndtr(ends[code] - shift)
+            given = study.records.categories[category.trait]
+            low, high = ndtri([np.mean(given < chosen[category.trait]), np.mean(given <= chosen[category.trait])])
+            columns[f"{name}:share"] = ndtr(high - shift) - ndtr(low - shift)
     return columns
 
 
@@ -84,20 +83,18 @@ def _residual_variances(model: MixedModel, category: Category) -> np.ndarray:
     return model.records.covariances.residual[classes, category.trait, category.trait]
 
 
-def with_expected_liabilities(model: MixedModel, solution: Solution, adjusted: np.ndarray) -> np.ndarray:
-    """Records less their fixed and further effects. A category becomes the mean residual of the liabilities in it.
+def with_liability_scores(design: Design, model: MixedModel, solution: Solution) -> np.ndarray:
+    """A design's records x traits. A category becomes a score whose regression on the liability is 1.
 
-    The animal's own value stays out of that mean, as it would agree with any prediction of itself.
+    The scores come from the categories' shares. The model and its solution give only the liability's spread.
     """
-    design = model.design
-    if not isinstance(design, WorkingDesign):
-        return adjusted
-    further = np.r_[solution.further, np.zeros(solution.genetic.u.size)].reshape(-1, design.traits)
-    known = design.given.X.rows @ solution.fixed[: design.given.X.size] + design.Z.rows @ further
-    out = adjusted.copy()
-    for whole in design.expansions:
-        category, sd = whole.category, np.sqrt(_residual_variances(model, whole.category))
-        m = known[category.rows, category.trait]
-        marginal = Expansion(replace(category, s=sd), m + (whole.m - m).mean(), whole.t)
-        out[category.rows, category.trait] = marginal.score * sd**2
-    return out
+    y = design.y()[:, :, 0]
+    for category in model.design.liabilities.categories if isinstance(model.design, WorkingDesign) else []:
+        rows = np.flatnonzero(design.observed()[:, category.trait])
+        _, codes, counts = np.unique(y[rows, category.trait], return_inverse=True, return_counts=True)
+        shares = counts / len(rows)
+        density = np.exp(-(ndtri(np.cumsum(shares)[:-1]) ** 2) / 2) / np.sqrt(2 * np.pi)
+        means = -np.diff(np.r_[0, density, 0]) / shares
+        sd = np.sqrt(_liability_variance(model, solution, category))
+        y[rows, category.trait] = sd * means[codes] / (shares @ means**2)
+    return y

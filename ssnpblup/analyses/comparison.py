@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ssnpblup.analyses.likelihoods import Fit, Likelihood
 from ssnpblup.analyses.scales import ranks
 from ssnpblup.analyses.validation import Validation
 from ssnpblup.errors import InputError, SsnpblupError
@@ -46,6 +47,11 @@ class Setting:
         return " ".join(f"{key}={self.value(key)}" for key in self.varied)
 
     @property
+    def model_label(self) -> str:
+        """Without the solver's settings, which change no value."""
+        return " ".join(f"{key}={self.value(key)}" for key in self.varied if SECTIONS[key] != "solver")
+
+    @property
     def folder(self) -> str:
         return f"{self.number:02}_" + re.sub(r"[^\w.-]", "_", self.label.replace("=", "-"))[:200]
 
@@ -76,6 +82,8 @@ class Row:
     """Animals x (genetic effects, then indexes)."""
     validation: Validation | None = None
     error: float | None = None
+    fit: Fit | None = None
+    likelihood: Likelihood | None = None
 
 
 def comparison_table(rows: list[Row], effects: list[str]) -> pa.Table:
@@ -87,6 +95,9 @@ def comparison_table(rows: list[Row], effects: list[str]) -> pa.Table:
         solved = row.convergence if row.convergence and row.convergence.residuals else None
         record |= {"equations": solved and solved.equations, "iterations": solved and solved.iterations}
         record |= {"seconds": row.seconds and round(row.seconds, 3)}
+        if row.likelihood:
+            record["log_likelihood"] = row.likelihood.value
+            record |= {} if row.likelihood.se is None else {"log_likelihood_se": row.likelihood.se}
         if row.values is not None:
             record |= _named(_agreement(first, first_ranks, row.values, effects))
         if row.error is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from ssnpblup.analyses.reliability import Reliabilities, reliabilities
 from ssnpblup.analyses.scales import Scales
 from ssnpblup.analyses.snp_tests import SnpTests, snp_tests
-from ssnpblup.analyses.validation import Validation, on_common_base, validate
+from ssnpblup.analyses.validation import Solved, Validation, validate
 from ssnpblup.inputs.spec.indexes import Indexes, indexes_of
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.model.fixed_groups import FixedGroups
@@ -98,11 +98,10 @@ def evaluate(
                 Convergence(convergence.tolerance),
                 solution if spec.solver.preconditioner == "auto" else None,
             )
-            partial_model = study.partial_model(spec)
-            _, partial = fit(partial_model, spec.solver, shared, direct_fits, Stages(), record, start)
+            first_model = study.partial_model(spec)
+            partial_model, partial = fit(first_model, spec.solver, shared, direct_fits, Stages(), record, start)
             log.debug(f"The partial data took {record.iterations} iterations")
-            partial_values, _ = breeding_values(study, partial, FixedGroups.of(partial_model.records))
-            if groups and study.animals.base is None:
-                partial_values = on_common_base(study, partial_values, values)
-            validation = validate(study, spec, model, solution, partial_values, values)
+            partial_values, _ = breeding_values(study, partial, FixedGroups.of(first_model.records))
+            both = Solved(model, solution, values), Solved(partial_model, partial, partial_values)
+            validation = validate(study, spec, *both, shared)
     return Evaluation(spec, study, model, solution, convergence, values, base, validation, reliable, groups, tests)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ssnpblup.analyses.base_check import warn_of_selection
 from ssnpblup.commands.preparation import prepare_inputs, read_inputs, spec_from
 from ssnpblup.inputs.reading import Inputs
 from ssnpblup.pedigree.ordering import generations
@@ -19,7 +20,7 @@ from ssnpblup.runtime.threads import limit
 def check(
     spec: str | Path, *, overrides: Sequence[str] = (), threads: int | None = None, strict: bool = False
 ) -> dict[str, Any]:
-    """Read and check every input of a spec file, and return the counts. Solves nothing and writes nothing."""
+    """Read and check every input of a spec file, and return the counts. It evaluates and writes nothing."""
     settings, stage = spec_from(spec, overrides, None, "check"), Stages()
     with limit(threads):
         inputs, needs = read_inputs(settings, stage, refuse_early=False)
@@ -30,7 +31,7 @@ def check(
         if settings.solver.start:
             StoredRun.load(settings.solver.start)
         study = prepare_inputs(settings, inputs, needs, stage).study
-        study.model(settings)  # tuning and confounded groups are judged here
+        warn_of_selection(study, settings, study.model(settings))  # tuning and groups are judged in building the model
     if strict:
         inputs.findings.refuse_warnings()
     warnings = inputs.findings.warnings

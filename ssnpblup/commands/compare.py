@@ -1,7 +1,8 @@
 """`ssnpblup compare`"""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,19 @@ import pyarrow as pa
 from rich import box
 from rich.table import Table
 
-from ssnpblup.analyses.comparison import Row, comparison_table, settings_of
+from ssnpblup.analyses.base_check import warn_of_selection
+from ssnpblup.analyses.comparison import Row, Setting, comparison_table, settings_of
 from ssnpblup.analyses.evaluation import Evaluation, evaluate
-from ssnpblup.analyses.validation import verdict
+from ssnpblup.analyses.likelihoods import Fit, likelihoods
+from ssnpblup.analyses.verdict import verdict_of
 from ssnpblup.commands.job import Job
 from ssnpblup.commands.preparation import Prepared, prepare, spec_from
 from ssnpblup.errors import InputError, NotConvergedError
 from ssnpblup.inputs.spec.genotypes import GenotypeFiles
 from ssnpblup.inputs.spec.model import Model
+from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.model.mixed_model import Solution
+from ssnpblup.model.study import Study
 from ssnpblup.results.carry_over import starting_guess
 from ssnpblup.results.csv_file import write_csv
 from ssnpblup.results.folder import COMPARE_MANIFEST, RUN_MANIFEST
@@ -49,6 +54,8 @@ def compare(
     with limit(threads), job.running(["comparison.csv", "report.html"]):
         earlier = StoredRun.load(base.solver.start) if base.solver.start else None
         prepared = prepare(base, job.stage)
+        with job.stage("model"):
+            _check_bases(settings, base, prepared.study)
         if strict:
             for setting in sorted(settings, key=lambda setting: setting.turn):
                 setting.refuse_conflicts()
@@ -62,12 +69,16 @@ def compare(
         if failure := all(row.failure for row in rows) and rows[0].failure:
             failure.add_note("No other setting could be evaluated either.")
             raise failure
+        del carried
+        ran = [row for row in rows if not row.failure]
+        with job.stage("likelihood") as report:
+            _add_likelihoods(ran, prepared, report)
 
         table = comparison_table(rows, [*prepared.study.effect_names, *base.indexes])
         write_csv(table, job.folder.new / "comparison.csv")
-        validations = {row.setting.label: row.validation for row in rows if row.validation}
-        verdicts = verdict(validations) if validations else []
-        summary = describe_study(prepared.study, base, prepared.checksums) | {"verdict": verdicts}
+        verdict = verdict_of(ran, prepared.study.findings)
+        summary = {"verdict": verdict.lines, "setting": verdict.best and verdict.best.setting.model_label}
+        summary |= describe_study(prepared.study, base, prepared.checksums)
         if base.output.report:
             with job.stage("report"):
                 from ssnpblup.report.comparison import write_comparison_report  # matplotlib is slow to load
@@ -76,8 +87,18 @@ def compare(
         show(_for_terminal(table, rows))
         failed = [f"{row.setting.label}: {row.failure}" for row in rows if row.failure]
         done_line = f"Evaluated {len(rows) - len(failed)} of {len(rows)} settings in {job.seconds:.1f} s."
-        job.publish(summary, [*failed, *verdicts, f"{done_line} Results are in {base.output.folder}."])
+        job.publish(summary, [*failed, *verdict.lines, f"{done_line} Results are in {base.output.folder}."])
     return table.to_pylist()
+
+
+def _check_bases(settings: list[Setting], base: Spec, study: Study) -> None:
+    """Once for each choice of frequencies and tuning: at its lowest w, where G counts most, and the spec's own h2."""
+    by_w = sorted(settings, key=lambda setting: -setting.spec.model.w)
+    for spec in {(s.value("frequencies"), s.value("tuning")): s.spec for s in by_w}.values():
+        spec = spec.model_copy(update={"model": base.model.model_copy(update={"w": spec.model.w})})
+        with suppress(InputError):  # the setting's row will give it
+            if not spec.conflict():
+                warn_of_selection(study, spec, study.model(spec))
 
 
 @dataclass
@@ -106,6 +127,8 @@ def _evaluate(row: Row, prepared: Prepared, job: Job, carried: _Carried, earlier
         row.seconds = time.perf_counter() - started
         log.info(f"{row.setting.label}: {row.convergence.iterations:,} iterations, {row.seconds:.1f} s")
     row.values, row.validation = evaluation.published, evaluation.validation
+    if row.setting.model_label:
+        row.fit = Fit.of(spec, evaluation.model, evaluation.solution)
     if spec.compare and spec.compare.direct:
         row.error = _error_against_direct(evaluation, carried)
     folder = job.folder.new / row.setting.folder
@@ -117,6 +140,16 @@ def _evaluate(row: Row, prepared: Prepared, job: Job, carried: _Carried, earlier
         folder / RUN_MANIFEST,
     )
     carried.solution = evaluation.solution
+
+
+def _add_likelihoods(rows: list[Row], prepared: Prepared, report: Callable[[float, str], None]) -> None:
+    """Settings that differ only in the solver share theirs."""
+    in_turn = sorted(rows, key=lambda row: row.setting.turn)
+    fits = {row.setting.model_label: row.fit for row in in_turn if row.fit}
+    if all(row.fit for row in rows):
+        found = dict(zip(fits, likelihoods(prepared.study, list(fits.values()), prepared.needs, report), strict=True))
+        for row in rows:
+            row.likelihood = found[row.setting.model_label]
 
 
 def _error_against_direct(evaluation: Evaluation, carried: _Carried) -> float:
@@ -153,6 +186,7 @@ def _for_terminal(table: pa.Table, rows: list[Row]) -> Table:
 _SHOWN = {
     "iterations": "iter.",
     "seconds": "seconds",
+    "log_likelihood": "log L",
     "correlation": "corr.",
     "rank_correlation": "rank corr.",
     "top100_overlap": "top 100",

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ssnpblup.analyses.base_check import warn_of_selection
 from ssnpblup.analyses.evaluation import Evaluation, evaluate
 from ssnpblup.commands.identity import identity_of
 from ssnpblup.commands.job import Job
@@ -47,8 +48,8 @@ def run(
         prepared = prepare(settings, job.stage)
         study = prepared.study
         with job.stage("model"):
+            warn_of_selection(study, settings, study.model(settings))  # more warnings come from building the model
             if strict:
-                study.model(settings)  # some warnings come from building it
                 study.findings.refuse_warnings()
             guess = starting_guess(earlier, study, study.model(settings)) if earlier else None
         del earlier
@@ -61,6 +62,10 @@ def run(
             study, settings, prepared.needs, Shared(), job.stage, job.convergence, guess, job.checkpoint
         )
         heap.release()
+        for name, doubt in evaluation.validation.doubts() if evaluation.validation else ():
+            study.findings.warn(doubt, name=name)
+        if strict:
+            study.findings.refuse_warnings()
 
         with job.stage("writing"):
             write_tables(evaluation, job.folder.new)
@@ -90,5 +95,6 @@ def _closing_lines(evaluation: Evaluation, summary: dict[str, Any], seconds: flo
                 f"{figure.replace('_', ' ')} {e.value:.3f} (se {e.se:.3f})" for figure, e in estimates.items()
             )
             lines.append(f"Validation of {name} on {validation.animals:,} animals: {figures}.")
+        lines += [validation.caveat] if validation.caveat else []
     warnings = f", with {len(summary['warnings'])} warning(s) in run.log" * bool(summary["warnings"])
     return [*lines, f"Results are in {evaluation.spec.output.folder}{warnings}."]

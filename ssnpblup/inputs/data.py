@@ -90,6 +90,8 @@ class Records:
     held_out: np.ndarray | None = None
     """A mask of the records that validation drops."""
     mates: Mates | None = None
+    categories: dict[int, np.ndarray] = field(default_factory=dict)
+    """The values of each categorical trait, with those that are left out for being in an extreme level."""
 
     def __len__(self) -> int:
         return len(self.animal)

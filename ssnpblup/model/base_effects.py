@@ -1,5 +1,7 @@
 """Unknown-parent groups and the J factor: regressions that are part of the breeding value."""
 
+from copy import copy
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -26,6 +28,11 @@ class BaseEffects:
         self.J = np.zeros((pedigree.size, 0))
         if j_factor:
             self.J = partition.impute(np.full((len(partition.genotyped), 1), -1.0))
+
+    def without_j_factor(self) -> "BaseEffects":
+        groups = copy(self)
+        groups.names, groups.size, groups.J = self.names[: self.groups], self.groups, self.J[:, :0]
+        return groups
 
     def group_part(self, g: np.ndarray) -> np.ndarray:
         """Q g"""

@@ -13,6 +13,7 @@ from ssnpblup.report.common import overview, provenance
 from ssnpblup.report.markup import Html, note, row, table, tag, write_page
 
 _COMPARED = {
+    "log_likelihood": "Restricted log-likelihood, from the best",
     "iterations": "Iterations",
     "seconds": "Seconds",
     "correlation": "Correlation with the first setting",
@@ -31,11 +32,8 @@ def write_comparison_report(
 ) -> None:
     records, varied = compared.to_pylist(), rows[0].setting.varied
     figures = [name for name in _COMPARED if name in compared.column_names]
-    parts = [
-        *overview(study, summary),
-        tag("h2", "Settings"),
-        *(tag("p", line) for line in summary["verdict"]),
-    ]
+    verdict = [tag("p", tag("b", line) if number == 0 else line) for number, line in enumerate(summary["verdict"])]
+    parts = [*verdict, *overview(study, summary), tag("h2", "Settings")]
     cells = [[record[name] for name in (*varied, *figures)] + [record["status"].split(":")[0]] for record in records]
     parts.append(table([*varied, *(name.replace("_", " ") for name in figures), "status"], cells))
     parts.append(

@@ -57,6 +57,8 @@ def _validation(validation: Validation, indexes: list[str]) -> Iterator[Html]:
         f"{validation.animals:,} animals, evaluated without and with the newest records; ± is one standard error. "
         "Bias should be near 0 and dispersion near 1. Dispersion below 1 means that early values are too spread out."
     )
+    if validation.caveat:
+        yield tag("p", validation.caveat, css="warning")
 
 
 def _solving(evaluation: Evaluation, summary: dict[str, Any]) -> Iterator[Html]:

@@ -25,8 +25,8 @@ def even_blocks(count: int, numbers: int) -> list[range]:
 
 
 class BlockSolver:
-    def __init__(self, model: MixedModel, shared: Shared) -> None:
-        self.equations = hybrid_equations(model, formulation_of(6, model, shared), shared, fullness=_FULLNESS)
+    def __init__(self, model: MixedModel, shared: Shared, fullness: float = _FULLNESS) -> None:
+        self.equations = hybrid_equations(model, formulation_of(6, model, shared), shared, fullness)
         assert isinstance(self.equations.preconditioner, BlockPreconditioner)
         self.conditional = self.equations.preconditioner.conditional
         self._numbers = _VECTORS * self.equations.size + 2 * model.design.cells
@@ -39,6 +39,16 @@ class BlockSolver:
         width = len(self.blocks(count)[-1])
         width -= width % _LINE * (_LINE < width < count)
         return [range(first, min(first + width, count)) for first in range(0, count, width)]
+
+    def gradient_of(self, weights: np.ndarray) -> np.ndarray:
+        """By the unknowns, of sums of the breeding values with weights of animals x genetic effects x sums."""
+        records, sums = self.equations.records, weights.shape[2]
+        rows = np.zeros((records.design.Z.size, records.design.traits, sums))
+        *_, genetic = records.design.Z.by_term(rows)
+        genetic[:] = weights
+        gradient = np.zeros((self.equations.size, sums))
+        records.rows_transposed(rows, gradient)
+        return gradient
 
     def solve(self, b: np.ndarray, tolerance: float, start: np.ndarray | None = None) -> np.ndarray:
         """C^-1 b. It overwrites b and the start."""

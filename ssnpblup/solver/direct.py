@@ -38,6 +38,11 @@ class DirectFactor:
                 first += V.shape[1]
         self._factor = cholesky(schur)
 
+    @property
+    def log_determinant(self) -> float:
+        """Of the equations with nothing absorbed."""
+        return 2 * float(np.log(self.L.d).sum() + np.log(np.diag(self._factor)).sum())
+
     def equations(self) -> HybridEquations:
         return HybridEquations(self.model, self.formulation, self)
 

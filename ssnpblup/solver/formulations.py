@@ -93,13 +93,17 @@ class Formulation:
         self.equations = animals if whole else self.size
         """For each genetic effect."""
 
-    def M(self, x: np.ndarray) -> np.ndarray:
+    def M(self, x: np.ndarray, digits: int = FULL_PRECISION) -> np.ndarray:
         u = self.own.M(x[: self.own.size])
-        return u + self.partition.impute(self.imputed.M(x[self.own.size :])) if self.imputed.members else u
+        if self.imputed.members:
+            u += self.partition.impute(self.imputed.rounded_M(x[self.own.size :], digits)[1])
+        return u
 
-    def Mt(self, u: np.ndarray) -> np.ndarray:
+    def Mt(self, u: np.ndarray, digits: int = FULL_PRECISION) -> np.ndarray:
         x = self.own.Mt(u)
-        return np.r_[x, self.imputed.Mt(self.partition.impute_transposed(u))] if self.imputed.members else x
+        if self.imputed.members:
+            x = np.r_[x, self.imputed.rounded_Mt(self.partition.impute_transposed(u), digits)[1]]
+        return x
 
     def solution(self, u: np.ndarray, x: np.ndarray) -> GeneticSolution:
         """Complete a solution, given u and the effects of M2, which `original` does without."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssnpblup.markers.matrix import FULL_PRECISION
 from ssnpblup.model.mixed_model import MixedModel, Solution
 from ssnpblup.solver.base import AbsorbedEquations
 from ssnpblup.solver.formulations import Formulation
@@ -13,9 +14,10 @@ class HendersonEquations(AbsorbedEquations):
     This is `auto` for formulations 3 and 5, with the effects' covariance as preconditioner.
     """
 
-    def __init__(self, model: MixedModel, formulation: Formulation) -> None:
+    def __init__(self, model: MixedModel, formulation: Formulation, digits: int = FULL_PRECISION) -> None:
+        """`digits` are those of the products with the genotypes."""
         super().__init__(model, formulation)
-        self.further = self.records.further
+        self.further, self._digits = self.records.further, digits
         self._new = slice(self.further.stop, self.further.stop + formulation.size * self.records.rank)
         self.groups = slice(self._new.stop, self._new.stop + self.records.base_equations.size)
         self.size = self.groups.stop
@@ -25,10 +27,10 @@ class HendersonEquations(AbsorbedEquations):
         return x[self._new].reshape(self.formulation.size, self.records.rank * x.shape[1])
 
     def effects(self, x: np.ndarray) -> np.ndarray:
-        return self._joined(x[self.further], self.formulation.M(self.new(x)), x[self.groups])
+        return self._joined(x[self.further], self.formulation.M(self.new(x), self._digits), x[self.groups])
 
     def effects_transposed(self, gradient: np.ndarray) -> np.ndarray:
-        new = self.formulation.Mt(self.records.u(gradient))
+        new = self.formulation.Mt(self.records.u(gradient), self._digits)
         return self._joined(gradient[self.further], new, gradient[self.records.groups])
 
     def prior(self, x: np.ndarray) -> np.ndarray:

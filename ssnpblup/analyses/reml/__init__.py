@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssnpblup.analyses.base_check import warn_of_selection
 from ssnpblup.analyses.reml.checkpoint import RoundsCheckpoint
 from ssnpblup.analyses.reml.derivatives import Variance
 from ssnpblup.analyses.reml.estimates import Estimates
@@ -58,6 +59,7 @@ class Reml:
         relationships = Relationships(given, spec.genotypes.tuning if spec.genotypes else "none")
         records = RecordEquations(given.design, given.base, self._parameters.covariances(self._start))
         self._model = MixedModel(records, given.partition, given.genomic)
+        warn_of_selection(study, spec, self._model)
         self._variance = Variance(given.design, relationships, self._parameters)
         self._flat = flat_directions(self._variance, records, self._start)
         name_flat_directions(self._parameters, self._flat, study.findings)

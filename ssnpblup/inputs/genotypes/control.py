@@ -85,8 +85,7 @@ def control_genotypes(spec: Spec, population: Population, calls: Split, findings
         survey = without_animals(calls, survey, parentage.drop_genotypes(source.ids, conflicts, findings), limits)
         _list_rejected(source, survey, listed, findings)
     if len(conflicts.pairs) and action == "drop_parent":
-        metafounders = spec.groups == "metafounders"
-        pedigree = parentage.drop_parents(population.animals, population.genotyped, conflicts, metafounders, findings)
+        pedigree = parentage.drop_parents(population.animals, population.genotyped, conflicts, findings)
 
     markers = source.markers.take(survey.markers)
     log.info(f"Genotypes in use: {survey.kept_animals.sum():,} animals, {len(markers):,} markers")

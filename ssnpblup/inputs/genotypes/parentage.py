@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from ssnpblup.inputs.data import Animals
 from ssnpblup.inputs.findings import Findings, examples
 from ssnpblup.inputs.genotypes.source import GenotypeSource
+from ssnpblup.inputs.pedigree.lost_parents import groups_in_place_of
 from ssnpblup.markers.identity import Pairs, Samples
 from ssnpblup.markers.parentage import fitting_parents, parent_conflicts, trio_errors
 from ssnpblup.markers.survey import Survey
@@ -163,20 +164,17 @@ def drop_genotypes(ids: pa.Array, conflicts: Conflicts, findings: Findings) -> n
     return dropped
 
 
-def drop_parents(
-    animals: Animals, genotyped: np.ndarray, conflicts: Conflicts, metafounders: bool, findings: Findings
-) -> Animals:
-    """The pedigree without the contradicted links."""
+def drop_parents(animals: Animals, genotyped: np.ndarray, conflicts: Conflicts, findings: Findings) -> Animals:
+    """The pedigree without the contradicted links. Where it has groups, the parents that become unknown get one."""
     offspring, side = genotyped[conflicts.pairs.first], conflicts.side
     dropped = animals.parents[offspring, side]
     details = pc.binary_join_element_wise(SIDES.take(side), animals.ids.take(dropped), " ")
+    groups = animals.parent_groups.copy()
+    if animals.groups:
+        groups[offspring, side] = groups_in_place_of(animals, offspring, side)
+        names = pa.array([*(f"now in group {name}" for name in animals.groups), "now in no group"])
+        details = pc.binary_join_element_wise(details, names.take(groups[offspring, side] % len(names)), ", ")
     findings.exclude("parent", animals.ids.take(offspring), "conflicts with the animal's genotype", details)
-    parents, groups = animals.parents.copy(), animals.parent_groups.copy()
+    parents = animals.parents.copy()
     parents[offspring, side] = -1
-    if metafounders:
-        # Every line must end in a metafounder. The likeliest is the one in which the dropped parent's ends.
-        founder = dropped
-        while ((above := animals.parents[founder, side]) >= 0).any():
-            founder = np.where(above >= 0, above, founder)
-        groups[offspring, side] = animals.parent_groups[founder, side]
     return replace(animals, parents=parents, parent_groups=groups)

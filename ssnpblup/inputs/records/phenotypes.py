@@ -48,6 +48,7 @@ class RecordReader:
         self.numbers: dict[Column, np.ndarray] = {}
         self.factors: dict[Column, Factor] = {}
         self.gaps: list[tuple[str, np.ndarray, list[int]]] = []
+        self.categories: dict[int, np.ndarray] = {}
         """Why rows lose traits: the reason, a mask of the rows, and the traits."""
         self.ids = pa.repeat("", len(table))
         self.animal = np.full(len(table), -1)
@@ -258,6 +259,7 @@ class RecordReader:
             dam=None if self.dam is None else self.dam[rows],
             residual_class=None if self.residual_class is None else self.residual_class[rows],
             mates=self._mates(rows),
+            categories=self.categories,
         )
         return records, rows
 
@@ -274,7 +276,7 @@ class RecordReader:
         file, rows = self.table.file, np.flatnonzero(self._usable()[:, trait])
         if not len(rows):
             return
-        y = self.y[rows, trait]
+        y = self.categories[trait] = self.y[rows, trait]
         categories.refuse_continuous(y, self.table.lines[rows], name, file)
         factors = [combine(self._factors_of(column), rows) for column in categories.level_columns(self.model, trait)]
         for reason, lost in categories.extreme_records(y, factors, name, file, self.findings):

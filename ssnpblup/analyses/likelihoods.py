@@ -1,0 +1,168 @@
+"""The restricted likelihood of each setting of a grid, with a common factor of all variances profiled out.
+
+With f degrees of freedom, and but for what all settings share,
+
+    -2 log L = f log(y'Py) + log |V| + log |X'V^-1 X|
+
+The first term comes from the setting's solution. The others are f log(residual variance) + log |I + B|, where I + B
+are the equations of formulation 6 with the fixed effects and fixed groups absorbed. Small data get them from the direct
+method's factor. Large data sample the last, with the same signs for every setting, so that the noise of a difference
+is that of the data themselves over the root of the number of samples. h2 only multiplies B, and so costs nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from ssnpblup.analyses.squares import degrees_of_freedom, penalised_squares
+from ssnpblup.inputs.spec.schema import Spec
+from ssnpblup.linalg.lanczos import Lanczos
+from ssnpblup.model.mixed_model import MixedModel, Solution
+from ssnpblup.model.study import Study
+from ssnpblup.runtime import heap, threads
+from ssnpblup.runtime.progress import log
+from ssnpblup.solver.block_solver import even_blocks
+from ssnpblup.solver.direct import DirectFactor
+from ssnpblup.solver.formulations import formulate
+from ssnpblup.solver.henderson import HendersonEquations
+from ssnpblup.solver.needs import Needs
+
+_EXACT_OPERATIONS, _EXACT_UNKNOWNS = 3e10, 50_000
+"""Of the direct method, for one setting: some two seconds. Its count of operations leaves out the sparse factor."""
+_FEWEST_SAMPLES, _MOST_SAMPLES = 6, 96
+"""With the fewest, sampling adds a sixth to the variance that the data themselves give a difference."""
+_BUDGET = 1.5e6
+"""Samples times their size, which makes a step take under a tenth of a second."""
+_DIGITS = 2
+_MOST_STEPS = 3000
+_GAP, _GAP_SHARE = 1.0, 0.05
+"""The bounds on -2 log L may be so far apart, plus so much of its distance from the best. More samples narrow both."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What the likelihood needs of a setting's solve."""
+
+    spec: Spec
+    squares: float
+    freedom: int
+    residual: float
+    genetic: float
+    """The variances of the first trait. Settings differ in no others."""
+
+    @staticmethod
+    def of(spec: Spec, model: MixedModel, solution: Solution) -> "Fit | None":
+        """None if the model has no restricted likelihood."""
+        if model.design.categorical or np.linalg.norm(model.records.y) <= 1e-11 * np.linalg.norm(model.design.y()):
+            return None
+        squares, covariances = penalised_squares(model, solution), model.records.covariances
+        return Fit(spec, squares, degrees_of_freedom(model), covariances.residual[0, 0, 0], covariances.genetic[0, 0])
+
+    @property
+    def relationships(self) -> tuple:
+        """All that H depends on."""
+        genotypes = self.spec.genotypes
+        return (self.spec.frequencies, genotypes.tuning, self.spec.model.w) if genotypes else ()
+
+    @property
+    def of_records(self) -> float:
+        """-2 log L, less log |I + B|."""
+        return self.freedom * float(np.log(self.squares * self.residual))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Less that of the best setting."""
+
+    value: float
+    se: float | None
+    """Of the sampling, if it is sampled."""
+
+
+def likelihoods(study: Study, fits: list[Fit], needs: Needs, report: Callable[[float, str], None]) -> list[Likelihood]:
+    """`fits` are of different models."""
+    size = study.model(fits[-1].spec).records.size
+    if needs.direct_is_affordable and needs.direct_operations <= _EXACT_OPERATIONS and size <= _EXACT_UNKNOWNS:
+        try:
+            deviances = np.array([fit.of_records + _exact(study.model(fit.spec)) for fit in fits])
+            return [Likelihood(float(deviances.min() - own) / 2, None) for own in deviances]
+        except np.linalg.LinAlgError:
+            log.info("The equations are singular to 16 digits, so the likelihood is sampled")
+
+    samples = int(np.clip(_BUDGET / (size + study.design.cells / 2) // 4 * 4, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    log.info(f"Likelihood: sampled, with {samples} samples")
+    relationships = list(dict.fromkeys(fit.relationships for fit in fits))
+    order = sorted(range(len(fits)), key=lambda i: relationships.index(fits[i].relationships))
+    lower, upper = np.zeros((2, len(fits), samples))
+    for done, (_, members) in enumerate(groupby(order, key=lambda i: fits[i].relationships)):
+        report(done / len(relationships), f"{done} of {len(relationships)} relationship matrices")
+        alike = list(members)
+        lower[alike], upper[alike] = _sampled(study, [fits[i] for i in alike], samples)
+
+    deviances, doubt = (lower + upper) / 2, (upper - lower).mean(axis=1) / 2
+    best = deviances.mean(axis=1).argmin()
+    differences, doubt = (deviances[best] - deviances) / 2, (doubt + doubt[best]) / 2 * (np.arange(len(fits)) != best)
+    errors = np.hypot(differences.std(axis=1, ddof=1) / np.sqrt(samples), doubt)
+    return [Likelihood(float(value), float(se)) for value, se in zip(differences.mean(axis=1), errors, strict=True)]
+
+
+def _exact(model: MixedModel) -> float:
+    """log |I + B|, but for a constant. The whole equations have the fixed effects too, which go with R^-1."""
+    records = model.records
+    fixed = records.fixed.size + np.count_nonzero(records.base_equations.precision == 0)
+    return DirectFactor(model).log_determinant + fixed * float(np.log(records.covariances.residual[0, 0, 0]))
+
+
+def _sampled(study: Study, fits: list[Fit], samples: int) -> np.ndarray:
+    """Lower and upper bounds on -2 log L, each as fits x samples. The fits differ in h2 alone."""
+    heap.release()
+    model, last = study.model(fits[-1].spec), fits[-1]
+    factors = np.array([fit.genetic / fit.residual for fit in fits]) / (last.genetic / last.residual or 1)
+    factors[-1] = 1  # also where the first trait has no genetic variance
+    of_records, equations = np.array([fit.of_records for fit in fits]), _Absorbed(model)
+    out = np.zeros((2, len(fits), samples))
+    with threads.serial_blas():
+        for block in even_blocks(samples, 6 * equations.size + 2 * model.design.cells):
+            signs = np.random.default_rng(block.start).choice([-1.0, 1.0], (*model.records.y.shape[:2], len(block)))
+            process = Lanczos(equations.B, equations.right_hand_side(model.records.weights.colour(signs)))
+            del signs
+            while process.steps < _MOST_STEPS:
+                for _ in range(1 + process.steps // 16):
+                    process.step()
+                out[:, :, block] = np.array(process.bounds(factors)) + of_records[:, None]
+                lower, upper = out[:, :, block].mean(axis=2)
+                allowed = (_GAP + _GAP_SHARE * (lower - upper.min()).clip(0)) * _FEWEST_SAMPLES / samples
+                if (upper - lower <= allowed).all():
+                    break
+            log.debug(f"Likelihood: {process.steps} steps for {len(block)} samples")
+    return out
+
+
+class _Absorbed:
+    """B = W'W, where W has the random effects' columns with the fixed effects and fixed groups taken out."""
+
+    def __init__(self, model: MixedModel) -> None:
+        self._equations = HendersonEquations(model, formulate(6, model.partition, model.genomic), _DIGITS)
+        self._records, base, self.size = model.records, model.records.base_equations, self._equations.size
+        fixed = np.flatnonzero(base.precision == 0)
+        E = base.E[:, fixed]
+        self._fixed, self._factor = self._records.groups.start + fixed, np.linalg.cholesky(E.T @ base.information @ E)
+
+    def B(self, x: np.ndarray) -> np.ndarray:
+        effects = self._equations.effects(x)
+        effects[self._fixed] = 0
+        return self._gradient(effects, None, sign=-1.0)
+
+    def right_hand_side(self, y: np.ndarray) -> np.ndarray:
+        return self._gradient(np.zeros((self._records.size, y.shape[2])), y, sign=1.0)
+
+    def _gradient(self, effects: np.ndarray, y: np.ndarray | None, sign: float) -> np.ndarray:
+        gradient = np.empty(effects.shape)
+        if len(self._fixed):
+            self._records.gradient(effects, y, gradient)
+            effects[self._fixed] = cho_solve((self._factor, True), gradient[self._fixed], check_finite=False)
+        self._records.gradient(effects, y, gradient, sign)
+        return self._equations.effects_transposed(gradient)

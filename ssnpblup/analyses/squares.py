@@ -1,0 +1,30 @@
+"""y'Py, and the size of the variances that it points to."""
+
+import numpy as np
+
+from ssnpblup.model.mixed_model import MixedModel, Solution
+from ssnpblup.solver.formulations import formulate
+from ssnpblup.solver.henderson import HendersonEquations
+
+
+def penalised_squares(model: MixedModel, solution: Solution) -> float:
+    """y'Py as the least of e'R^-1 e + x'x, in formulation 6. The solution's error then counts only by its square."""
+    records, equations = model.records, HendersonEquations(model, formulate(6, model.partition, model.genomic))
+    x = equations.start(solution)
+    effects, left = equations.effects(x), records.y.copy()
+    model.design.Z.rows.add_product(-1.0, records.rows(effects), left)
+    return float(np.vdot(left, records.weighted_residuals(left)) + np.vdot(x, equations.prior(x)))
+
+
+def degrees_of_freedom(model: MixedModel) -> int:
+    """The observations, less the fixed effects and fixed groups that they have to fit."""
+    patterns, records = model.design.patterns, model.records
+    observations = patterns.observed.sum(axis=1) @ np.bincount(patterns.of_record, minlength=len(patterns.observed))
+    return int(observations - records.fixed.size - np.count_nonzero(records.base_equations.precision == 0))
+
+
+def variance_factor(model: MixedModel, solution: Solution) -> float:
+    """The likeliest common factor of all variances. It supplies the units that `h2` lacks. A liability has its own."""
+    if model.design.categorical:
+        return 1.0
+    return penalised_squares(model, solution) / max(degrees_of_freedom(model), 1)

@@ -1,0 +1,46 @@
+"""Predictive ability: how well the partial values agree with the dropped records.
+
+An effect that was fitted beside the breeding values, to the dropped records, would carry those values into the records
+that it corrects. So the further effects are the partial solve's, and the fixed ones are taken out by least squares
+alone, of the records and of the predictions alike.
+"""
+
+import numpy as np
+
+from ssnpblup.analyses.categorical import with_liability_scores
+from ssnpblup.analyses.validation.figures import FEWEST, Estimate, correlation
+from ssnpblup.model.fixed import FixedEffects
+from ssnpblup.model.mixed_model import MixedModel, Solution
+from ssnpblup.model.residuals import ResidualWeights
+from ssnpblup.model.study import Study
+
+_NOTHING = 1e-9
+"""Fixed effects that leave a smaller share of a column's size leave only rounding."""
+
+
+def predictive_abilities(
+    study: Study, model: MixedModel, solution: Solution, values: np.ndarray, animals: np.ndarray, families: np.ndarray
+) -> dict[str, Estimate]:
+    """By trait. The model, its solution and the values are those of the partial data."""
+    design, records = study.design, study.records
+    assert records.held_out is not None
+    genetic = np.zeros(solution.genetic.u.shape)
+    genetic[study.index[:, None], study.effects] = values
+    predicted = design.Z.rows @ np.r_[np.zeros(len(solution.further)), genetic.ravel()].reshape(-1, design.traits)
+    further = design.Z.rows @ np.r_[solution.further, np.zeros(genetic.size)].reshape(-1, design.traits)
+    both = np.stack([predicted, with_liability_scores(design, model, solution) - further], axis=2)
+    sizes = np.abs(both).max(axis=0)
+
+    # With the traits uncorrelated, so that one trait's records correct no other's.
+    weights = ResidualWeights(design.patterns, model.records.covariances.residual * np.eye(design.traits))
+    design.X.rows.add_product(-1.0, FixedEffects(design, weights).fit(both), both)
+
+    owner, abilities = records.animal[design.record], {}
+    counted = design.observed() & (records.held_out[design.record] & np.isin(owner, animals))[:, None]
+    for trait, name in enumerate(records.traits):
+        cells = counted[:, trait]
+        own, animal, counts = np.unique(owner[cells], return_inverse=True, return_counts=True)
+        means = np.array([np.bincount(animal, column) / counts for column in both[cells, trait].T])
+        if len(own) >= FEWEST and (means.std(axis=1) > _NOTHING * sizes[trait]).all():
+            abilities[name] = correlation(means[0], means[1], families[own])
+    return abilities
