@@ -16,7 +16,8 @@ INDEX = {"y0": 1, "y1": -2}
 
 FAMILIES = {
     "pedigree": Scheme(genotyped=()),
-    "single step": Scheme(lost=0.0),
+    "tuned": Scheme(),
+    "founders' frequencies": Scheme(knows_founders=True),
     "no selection": Scheme(selected=False),
     "records of females": Scheme(recorded="females"),
     "fixed groups": Scheme(groups="fixed"),
@@ -81,7 +82,10 @@ def _sums(simulated, folder):
         yield (effect, "slope, young"), _regression(value[young], true[young])
         for kind, members in simulated.kinds.items():
             if members.any():
-                yield (effect, kind), (np.square(value - true)[members].sum(), np.square(errors[f"{effect}:se"])[members].sum())
+                yield (
+                    (effect, kind),
+                    (np.square(value - true)[members].sum(), np.square(errors[f"{effect}:se"])[members].sum()),
+                )
         yield (effect, "trend"), (((value - true)[young].mean() - (value - true)[founders].mean()) / sd, 1)
 
         if scheme.genotyped:

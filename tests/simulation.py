@@ -31,6 +31,8 @@ class Scheme:
     """The share of each of the last generations."""
     lost: float = 0.0
     """The share of the dams that the pedigree does not give."""
+    knows_founders: bool = False
+    """Whether G is made with the founders' true frequencies, in place of tuning."""
     groups: str = "none"
     """With any, each generation has imported founders, of two origins."""
     genetic: list = field(default_factory=lambda: [[0.3]])
@@ -104,6 +106,8 @@ def simulate(seed, scheme):
     spec = _spec(scheme, len(genotyped) > 0)
     problem = Problem(parents, genotyped, calls, pd.concat(records, ignore_index=True), spec, FIRST_YEAR + generation)
     problem.ids, problem.gamma = [f"a{i}" for i in range(n)], genome.gamma
+    if scheme.knows_founders:
+        problem.frequencies = genome.frequencies[0, : scheme.markers]
     return Simulated(scheme, problem, pd.DataFrame(truth, problem.ids, _effect_names(scheme)), male, genome.is_qtl)
 
 
@@ -116,10 +120,10 @@ class _Genome:
         self._switch = np.where(is_linked, CHROMOSOMES / markers, 0.5)
 
         p = rng.uniform(0.1, 0.9, self.loci)
-        self._frequencies, self.gamma = np.tile(p, (3, 1)), None
+        self.frequencies, self.gamma = np.tile(p, (3, 1)), None
         if scheme.groups == "metafounders":  # two breeds that have drifted apart, measured from frequencies of a half
-            self._frequencies[1:], p = rng.beta(6 * p, 6 * (1 - p), (2, self.loci)), np.full(self.loci, 0.5)
-            self.gamma = 8 * (self._frequencies[1:] - p) @ (self._frequencies[1:] - p).T / self.loci
+            self.frequencies[1:], p = rng.beta(6 * p, 6 * (1 - p), (2, self.loci)), np.full(self.loci, 0.5)
+            self.gamma = 8 * (self.frequencies[1:] - p) @ (self.frequencies[1:] - p).T / self.loci
 
         self.is_qtl = rng.random(markers) < 1 / 3
         heterozygosity, variances = 2 * p * (1 - p), np.zeros(self.loci)
@@ -128,7 +132,7 @@ class _Genome:
         self._mean, self._effects = 2 * p, np.sqrt(variances)[:, None] * _draw(rng, self.loci, scheme.genetic)
 
     def founders(self, origin):
-        return self._rng.random((len(origin), 2, self.loci)) < self._frequencies[origin][:, None]
+        return self._rng.random((len(origin), 2, self.loci)) < self.frequencies[origin][:, None]
 
     def gametes(self, pairs):
         """Offspring x 2 x loci, from their parents' haplotypes. A chromosome is one Morgan long."""
@@ -172,7 +176,9 @@ def _records(rng, scheme, animals, parents, truth, herd_year):
         direct = direct + further[records.dam] * (records.dam.to_numpy() >= 0)[:, None]
     elif scheme.kind == "social":
         records["pen"] = animals[0] + rng.permutation(len(animal)) // 4
-        direct = direct + pd.DataFrame(further[animal]).groupby(records.pen).transform("sum").to_numpy() - further[animal]
+        direct = (
+            direct + pd.DataFrame(further[animal]).groupby(records.pen).transform("sum").to_numpy() - further[animal]
+        )
 
     environment = rng.normal(0, 0.3 if scheme.thresholds else 1, (herd_year.max() + 1, traits))[herd_year[animal]]
     permanent = np.sqrt(scheme.permanent) * rng.standard_normal((len(animals), 1)).repeat(scheme.repeats, axis=0)
@@ -196,7 +202,8 @@ def _spec(scheme, has_genotypes):
         "traits": [f"y{t}" for t in range(len(scheme.residual))],
         "fixed": ["herd_year"],
         "genetic": {"covariance": scheme.genetic} | further.get(scheme.kind, {}),
-        "random": [{"name": "permanent", "column": "animal", "covariance": [[scheme.permanent]]}] * (scheme.repeats > 1),
+        "random": [{"name": "permanent", "column": "animal", "covariance": [[scheme.permanent]]}]
+        * (scheme.repeats > 1),
         "residual": scheme.residual,
         "w": scheme.w,
     }
@@ -210,6 +217,8 @@ def _spec(scheme, has_genotypes):
     }
     if has_genotypes:
         spec["genotypes"] = {"file": "genotypes.bed", "tuning": "after_blending", "frequencies": "observed"}
+    if scheme.knows_founders:
+        spec["genotypes"] |= {"tuning": "none", "frequencies": "p.csv"}
     if scheme.groups == "metafounders":
         spec["pedigree"]["gamma"] = "gamma.csv"
         if has_genotypes:

@@ -5,8 +5,6 @@ on their own frequencies holds them at the founders' level instead. A fixed J fa
 than their contemporaries, and counts that gain again.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -33,72 +31,99 @@ the records do not hold, so the true shift can be several times as large."""
 _TOLERANCE = 1e-3
 
 
-@dataclass(frozen=True)
-class _Selection:
-    """Of the effect that is harmed most. Figures are in its genetic standard deviations."""
-
-    effect: int
-    mean: float
-    chance: float
-    """The standard deviation of that mean where parents are chosen at random."""
-    shift: float
-
-
 def warn_of_selection(study: Study, spec: Spec, model: MixedModel) -> None:
-    genomic, has_j_factor = model.genomic, bool(model.base.J.size)
-    if not (genomic and spec.genotypes and spec.pedigree):
+    if not (model.genomic and spec.genotypes and spec.pedigree and model.genomic.alpha < 1):
         return
-    is_untuned = spec.genotypes.tuning == "none" and spec.groups != "metafounders" and genomic.alpha < 1
+    has_j_factor = bool(model.base.J.size)
+    is_untuned = spec.genotypes.tuning == "none" and spec.groups != "metafounders"
+    if not (is_untuned or has_j_factor or (spec.output.snp_tests and spec.frequencies != "observed")):
+        return
     try:
-        found = _selection(model, study.index) if is_untuned or has_j_factor else None
+        levels = _Levels(study, model)
+        if has_j_factor or is_untuned:
+            _warn_of_values(study, levels, has_j_factor, is_untuned)
+        if spec.output.snp_tests and not has_j_factor:
+            _warn_of_tests(study, levels)
     except (NotConvergedError, np.linalg.LinAlgError):
         log.info("Pedigree BLUP does not converge, so the genotyped animals are not checked for selection")
-        return
     heap.release()
-    if not found:
-        return
 
-    cause, cure = "Untuned, G holds them near the founders", "Set genotypes.tuning: after_blending."
+
+def _warn_of_values(study: Study, levels: "_Levels", has_j_factor: bool, is_untuned: bool) -> None:
+    shifts, cure = -levels.held[:, None] * levels.means, "Set genotypes.tuning: after_blending."
+    cause = "Untuned, G holds them near the founders"
     if has_j_factor:
-        cause = "A fixed J factor can count that selection twice"
+        shifts, cause = -levels.j_factor[None], "A fixed J factor can count that selection twice"
         cure = "Set genotypes.j_factor: false" + ", and genotypes.tuning: after_blending" * is_untuned
         cure += ", unless their genotypes decided which animals got records."
-    study.findings.warn(
-        f"The genotyped animals are selected. For {study.effect_names[study.effects.index(found.effect)]}, pedigree "
-        f"BLUP puts them {found.mean:+.2f} genetic standard deviations from the founders, where chance gives "
-        f"{found.chance:.2f}. {cause}: it moves them by about {found.shift:+.1f} against the other animals, and the "
-        f"genetic trend with them. The values can then be less accurate than without genotypes. {cure}",
-        name=WARNING,
-    )
+    if found := levels.evidence(shifts):
+        study.findings.warn(
+            f"{found[0]} {cause}: it moves them by about {found[1]:+.1f} against the other animals, and the genetic "
+            f"trend with them. The values can then be less accurate than without genotypes. {cure}",
+            name=WARNING,
+        )
 
 
-def _selection(model: MixedModel, animals: np.ndarray) -> _Selection | None:
-    """`animals` are the places of those that are no metafounders."""
-    p, records, j_factor = model.partition, model.records, None
-    if model.base.J.size:
-        j_factor = _solution(_by_pedigree(records, p)).g[-1]
-        records = equations_of(model.design.given, model.base.without_j_factor(), records.covariances)
-    solver = _by_pedigree(records, p)
-    solution, variances = _solution(solver), records.root.variances
-    sd = np.sqrt(variance_factor(solver.equations.model, solution) * variances)
-    per_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+def _warn_of_tests(study: Study, levels: "_Levels") -> None:
+    if found := levels.evidence(levels.by_markers[0] * levels.means[:1]):
+        study.findings.warn(
+            f"{found[0]} With these allele frequencies the markers must explain that gain, so those that have only "
+            "drifted get too small p-values: in simulation, up to twice as many fall below 0.05. For SNP tests, set "
+            "genotypes.frequencies: observed and genotypes.tuning: after_blending, without metafounders.",
+            name="snp-tests-under-selection",
+        )
 
-    k, by_pedigree, held = _levels(model)
-    means = k.T @ solution.genetic.u[p.genotyped] * per_sd
-    shifts = -held[:, None] * means if j_factor is None else -j_factor[None] * per_sd
-    level, effect = map(int, np.unravel_index(np.abs(shifts).argmax(), shifts.shape))
-    if abs(shifts[level, effect]) * p.impute(np.ones((len(k), 1)))[animals].std() <= _HARM:
-        return None
 
-    # The variance of an estimate is that of the true value, less the PEV.
-    gradient = np.zeros((solver.equations.size, 1))
-    records.u(gradient)[p.genotyped] = np.outer(k[:, level], records.root.T[effect] / np.sqrt(variances[effect]))
-    with threads.serial_blas():
-        pev = dots(gradient, solver.solve(gradient.copy(), _TOLERANCE))[0]
-    chance = float(np.sqrt(max(by_pedigree[level] - pev, 0)))
-    if abs(means[level, effect]) <= -ndtri(_CHANCE / 4 / np.count_nonzero(sd)) * chance or not chance:
-        return None
-    return _Selection(effect, means[level, effect], chance, shifts[level, effect])
+class _Levels:
+    """Two means of the genotyped animals: the plain one, which observed frequencies hold, and that of base ones (GLS).
+
+    Values are by pedigree BLUP, in genetic standard deviations, with a column for each genetic effect.
+    """
+
+    def __init__(self, study: Study, model: MixedModel) -> None:
+        p, records, genomic = model.partition, model.records, model.genomic
+        assert genomic
+        self._study, self._genotyped, ones = study, p.genotyped, np.ones((len(p.genotyped), 1))
+        self._spread = p.impute(ones)[study.index].std()
+        k = np.hstack([ones, p.A22_inverse_times(ones)])
+        self._weights = k = k / k.sum(axis=0)
+        self._variances = np.einsum("ik,ik->k", k, p.A22_times(k))
+        self.by_markers = genomic.beta * np.square(genomic.Zm.transposed_times(k, 2)).sum(axis=0) / self._variances
+        self.held = (1 - genomic.alpha - self.by_markers).clip(0)
+        """The shares of each mean's variance by pedigree that the markers give it, and that an untuned Gw lacks."""
+
+        j_factor = np.zeros(model.design.k)
+        if model.base.J.size:
+            j_factor = _solution(_by_pedigree(records, p)).g[-1]
+            records = equations_of(model.design.given, model.base.without_j_factor(), records.covariances)
+        self._solver = _by_pedigree(records, p)
+        solution = _solution(self._solver)
+        sd = np.sqrt(variance_factor(self._solver.equations.model, solution) * records.root.variances)
+        per_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+        self.means, self.j_factor = k.T @ solution.genetic.u[p.genotyped] * per_sd, j_factor * per_sd
+
+    def evidence(self, shifts: np.ndarray) -> tuple[str, float] | None:
+        """In words, with the largest of the `shifts`, if that does harm and its mean is beyond chance."""
+        level, effect = map(int, np.unravel_index(np.abs(shifts).argmax(), shifts.shape))
+        if abs(shifts[level, effect]) * self._spread <= _HARM:
+            return None
+        study, mean, chance = self._study, self.means[level, effect], self._chance(level, effect)
+        if not chance or abs(mean) <= -ndtri(_CHANCE / 4 / len(study.effects)) * chance:
+            return None
+        return (
+            f"The genotyped animals are selected. For {study.effect_names[study.effects.index(effect)]}, pedigree BLUP "
+            f"puts them {mean:+.2f} genetic standard deviations from the founders, where chance gives {chance:.2f}.",
+            shifts[level, effect],
+        )
+
+    def _chance(self, level: int, effect: int) -> float:
+        """The standard deviation of a mean where parents are chosen at random: the root of its variance less its PEV."""
+        equations = self._solver.equations
+        loadings, gradient = equations.records.root.T[effect], np.zeros((equations.size, 1))
+        equations.records.u(gradient)[self._genotyped] = np.outer(self._weights[:, level], loadings)
+        with threads.serial_blas():
+            pev = dots(gradient, self._solver.solve(gradient.copy(), _TOLERANCE))[0] / (loadings @ loadings)
+        return float(np.sqrt(max(self._variances[level] - pev, 0)))
 
 
 def _by_pedigree(records: RecordEquations, p: Partition) -> BlockSolver:
@@ -108,18 +133,3 @@ def _by_pedigree(records: RecordEquations, p: Partition) -> BlockSolver:
 def _solution(solver: BlockSolver) -> Solution:
     with threads.serial_blas():
         return solver.equations.solution(solver.solve(solver.equations.right_hand_side(), _TOLERANCE))
-
-
-def _levels(model: MixedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Two means of the genotyped animals: the plain one, which observed frequencies hold, and that of base ones (GLS).
-
-    For each: its weights, its variance by pedigree, and the share of that variance that Gw lacks.
-    """
-    p, genomic = model.partition, model.genomic
-    assert genomic
-    ones = np.ones((len(p.genotyped), 1))
-    k = np.hstack([ones, p.A22_inverse_times(ones)])
-    k /= k.sum(axis=0)
-    by_pedigree = np.einsum("ik,ik->k", k, p.A22_times(k))
-    by_Gw = genomic.alpha * by_pedigree + genomic.beta * np.square(genomic.Zm.transposed_times(k, 2)).sum(axis=0)
-    return k, by_pedigree, (1 - by_Gw / by_pedigree).clip(0)

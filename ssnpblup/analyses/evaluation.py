@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ssnpblup.analyses.own_data import OwnData, own_data
 from ssnpblup.analyses.reliability import Reliabilities, reliabilities
 from ssnpblup.analyses.scales import Scales
 from ssnpblup.analyses.snp_tests import SnpTests, snp_tests
@@ -19,6 +20,7 @@ from ssnpblup.solver.checkpoint import Checkpoint
 from ssnpblup.solver.methods import Shared
 from ssnpblup.solver.needs import Needs
 from ssnpblup.solver.newton import fit
+from ssnpblup.solver.preconditioner.information import animal_information
 from ssnpblup.solver.solving import Convergence
 
 
@@ -36,7 +38,9 @@ class Evaluation:
     validation: Validation | None
     reliabilities: Reliabilities | None
     groups: FixedGroups | None
-    snp_tests: SnpTests | None = None
+    snp_tests: SnpTests | None
+    own_data: OwnData | None
+    """With genotypes, for `predict`."""
 
     @property
     def marker_effects(self) -> np.ndarray:
@@ -84,6 +88,11 @@ def evaluate(
     groups = study.fixed_groups(spec, model.records)
     values, base = breeding_values(study, solution, groups)
 
+    own = None
+    if model.genomic:
+        information = shared.information.get(model.records, lambda: animal_information(model))
+        own = own_data(study, model, solution, information, values)
+
     reliable = None
     if spec.reliabilities != "none":
         with stage("reliabilities") as report:
@@ -104,4 +113,4 @@ def evaluate(
             partial_values, _ = breeding_values(study, partial, FixedGroups.of(first_model.records))
             both = Solved(model, solution, values), Solved(partial_model, partial, partial_values)
             validation = validate(study, spec, *both, shared)
-    return Evaluation(spec, study, model, solution, convergence, values, base, validation, reliable, groups, tests)
+    return Evaluation(spec, study, model, solution, convergence, values, base, validation, reliable, groups, tests, own)

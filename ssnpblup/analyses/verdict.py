@@ -23,7 +23,11 @@ def verdict_of(rows: list[Row], findings: Findings) -> Verdict:
     if (best := verdict.best) is None:
         return verdict
     lines, genotypes = list(verdict.lines), best.setting.spec.genotypes
-    if base_check.WARNING in findings.names.values() and genotypes and (genotypes.tuning == "none" or genotypes.j_factor):
+    if (
+        base_check.WARNING in findings.names.values()
+        and genotypes
+        and (genotypes.tuning == "none" or genotypes.j_factor)
+    ):
         lines.append(f"Do not go by this before you have mended the warning {base_check.WARNING}, which misleads it.")
     if best.validation:
         lines += [doubt for _, doubt in best.validation.doubts()]
@@ -61,7 +65,9 @@ def _by_likelihood(models: dict[str, Row]) -> Verdict:
     for key in ("h2", "w"):
         values, own = {row.setting.value(key) for row in models.values()}, best.setting.value(key)
         if len(values) > 1 and own in (min(values), max(values)) and own not in (0, 1):
-            lines.append(f"Its {key} is at an end of the grid, so a better one may lie beyond: see `ssnpblup estimate`.")
+            lines.append(
+                f"Its {key} is at an end of the grid, so a better one may lie beyond: see `ssnpblup estimate`."
+            )
     return Verdict(lines, best)
 
 
@@ -77,7 +83,9 @@ def _by_predictive_ability(models: dict[str, Row]) -> Verdict:
         label = max(found, key=lambda label: found[label].value)
         top = found.pop(label)
         close = [other for other, own in found.items() if top.value - own.value <= 2 * top.se_of_lead(own) + 1e-6]
-        lines.append(f"{trait}: {label} predicts best (predictive ability {top.value:.4f}), {_noise(close, len(found))}.")
+        lines.append(
+            f"{trait}: {label} predicts best (predictive ability {top.value:.4f}), {_noise(close, len(found))}."
+        )
         named.append(models[label])
     if not named:
         return Verdict(["No setting is named: for categorical traits that takes validation animals with records."])

@@ -49,6 +49,8 @@ def estimate(
         job.checkpoint = checkpoint = RoundsCheckpoint(job.folder.work / "rounds.npz", identity, resume)
         with job.stage("estimating") as report:
             estimation = reml.estimate(checkpoint, report)
+        if strict:
+            study.findings.refuse_warnings()
 
         with job.stage("writing"):
             tables = variances.tables_of(estimation, settings)
@@ -99,7 +101,8 @@ def _closing_lines(
 ) -> list[str]:
     def line(label: str, row: dict[str, Any]) -> str:
         value = "no estimate" if row["estimate"] is None else f"{row['estimate']:.6g}"
-        return f"  {label.strip()}: {value}" + (f" (se {row['se']:.3g})" if row["se"] else "")
+        remark = f"se {row['se']:.3g}" if row["se"] else row.get("note")
+        return f"  {label.strip()}: {value}" + (f" ({remark})" if remark else "")
 
     variances = [row for row in tables["variances.csv"].to_pylist() if row["row"] == row["column"]]
     ratios = [row for row in tables["ratios.csv"].to_pylist() if row["kind"] == "heritability"]

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from ssnpblup.commands.predict_known import keep_own_data
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.findings import Findings, examples
 from ssnpblup.inputs.genotypes import GenotypeSource, open_genotypes
@@ -70,6 +71,7 @@ def predict(
             findings.warn(
                 f"Without --pedigree the residual polygenic part{groups} left out.", name="predict-without-pedigree"
             )
+        keep_own_data(run, Path(results), ids, values, findings)
         names, values = run.indexes.columns, run.indexes.appended(values)
         table = with_scales(table_of({"animal": ids}, names, values), run.scales.columns(names, values, of_run=False))
         spare = output.with_name(f".{output.name}.{os.getpid()}")

@@ -73,6 +73,7 @@ WARNING_NAMES = frozenset(
         "selected-genotypes",
         "sex-chromosomes",
         "sire-and-dam",
+        "snp-tests-under-selection",
         "snp-tests-without-variance",
         "strand-unsettled",
         "table-orientation",

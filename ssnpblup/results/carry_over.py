@@ -57,6 +57,7 @@ def stored_run(evaluation: Evaluation) -> StoredRun:
         index_weights=evaluation.indexes.weights,
         relative=evaluation.scales.relative,
         quantiles=evaluation.scales.quantiles,
+        own_data=evaluation.own_data,
     )
 
 

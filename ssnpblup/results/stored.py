@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ssnpblup.analyses.own_data import OwnData
 from ssnpblup.analyses.scales import Scales
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import MarkerMap
@@ -14,7 +15,7 @@ from ssnpblup.inputs.spec.indexes import Indexes
 from ssnpblup.runtime import archive
 
 FILE = "solution.npz"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class StoredRun:
     index_weights: np.ndarray
     relative: np.ndarray
     quantiles: np.ndarray
+    own_data: OwnData | None
+    """None without genotypes, and before format 4."""
 
     @property
     def indexes(self) -> Indexes:
@@ -74,8 +77,11 @@ class StoredRun:
         return MarkerMap(self.marker, blank, blank, self.allele, self.other_allele, self.markers_named)
 
     def save(self, folder: Path) -> None:
-        arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray | pa.Array)}
-        facts = {name: value for name, value in vars(self).items() if name not in arrays}
+        content = dict(vars(self))
+        if own := content.pop("own_data"):
+            content |= {f"own_{name}": value for name, value in vars(own).items()}
+        arrays = {name: value for name, value in content.items() if isinstance(value, np.ndarray | pa.Array)}
+        facts = {name: value for name, value in content.items() if name not in arrays}
         archive.save(folder / FILE, FORMAT_VERSION, facts, **arrays)
 
     @staticmethod
@@ -92,6 +98,9 @@ class StoredRun:
         if content["format_version"] <= 2:
             none = np.zeros((0, len(content["effects"])))
             content |= {"index_names": [], "index_weights": none, "relative": none, "quantiles": none}
+        content["own_data"] = None
+        if "own_weight" in content:
+            content["own_data"] = OwnData(**{field.name: content[f"own_{field.name}"] for field in fields(OwnData)})
         return StoredRun(**{field.name: content[field.name] for field in fields(StoredRun)})
 
 

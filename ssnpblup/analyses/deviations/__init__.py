@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssnpblup.analyses.deviations.counts import offspring_counts
-from ssnpblup.analyses.deviations.deregression import deregressed, record_weights
+from ssnpblup.analyses.deviations.deregression import own_information, record_weights
 from ssnpblup.analyses.deviations.yields import yield_deviations
 from ssnpblup.analyses.evaluation import Evaluation
 from ssnpblup.model.mixed_model import MixedModel, Solution
@@ -29,7 +29,9 @@ def deviations(evaluation: Evaluation, names: Sequence[str], combinations: np.nd
     )
     if not reliable:
         log.info("Deregressed proofs need reliabilities, and are left empty. Set reliabilities: auto to get them.")
-    is_informed = _informed(evaluation) if reliable else np.zeros(0, bool)
+    has_proof, pedigree = _has_proof(evaluation) if reliable else np.zeros(0, bool), model.partition.pedigree
+    # A proof's reliability is a share of the variance among unrelated founders, which with metafounders is less.
+    within = 1 - np.diag(pedigree.gamma).mean() / 2 if pedigree.gamma.size else 1.0
     has_heritability = not regression and not any(effect.regression for effect in spec.model.random)
     residual = np.kron(np.eye(terms), _mean_residual(model))
 
@@ -43,11 +45,14 @@ def deviations(evaluation: Evaluation, names: Sequence[str], combinations: np.nd
             columns[f"{name}:dyd"] = value + daughters.change[cells]
             columns[f"{name}:dyd_weight"] = 2 * variance * daughters.precision[cells]
         proof = reliability = weight = np.full(len(value), np.nan)
-        if reliable and variance > 0:
-            given = (sampling @ c)[study.index], reliable.reliability[:, output]
-            proof, reliability = deregressed(study.animals, value, *given, is_informed)
+        if reliable and reliable.contrasts and variance > 0:
+            z = own_information(model.partition, reliable.contrasts.pev[:, output] / variance)[study.index]
+            z[~has_proof] = np.nan
+            proof = value + (sampling @ c)[study.index] / (pedigree.mendelian[study.index] * z)
+            reliability = within * z / (1 + within * z)
             if is_direct[output] and has_heritability:
-                weight = record_weights(reliability, direct @ sum(covariances.random, residual) @ direct / variance)
+                others = direct @ sum(covariances.random, residual) @ direct
+                weight = record_weights(reliability, others / (within * variance))
         columns |= {f"{name}:drp": proof, f"{name}:drp_reliability": reliability, f"{name}:drp_weight": weight}
     return columns | counts
 
@@ -67,8 +72,10 @@ def _mean_residual(model: MixedModel) -> np.ndarray:
     return np.einsum("ca,cab,cb->ab", roots, model.records.covariances.residual, roots)
 
 
-def _informed(evaluation: Evaluation) -> np.ndarray:
-    """A mask of the animals that have records or genotypes, or descendants with any."""
+def _has_proof(evaluation: Evaluation) -> np.ndarray:
+    """A mask of the animals that are not selfed, and have records or genotypes, or descendants with any."""
     study, design, p = evaluation.study, evaluation.model.design, evaluation.model.partition
     has_data = np.diff(design.Z.records_by_node()[0])[-p.pedigree.size :] > 0
-    return p.pedigree.L.solve((has_data | p.is_genotyped)[:, None].astype(float))[study.index, 0] > 0
+    is_informed = p.pedigree.L.solve((has_data | p.is_genotyped)[:, None].astype(float))[study.index, 0] > 0
+    (sire, dam), selfings = study.animals.parents.T, study.animals.selfings
+    return is_informed & ((sire < 0) | (sire != dam)) & (selfings is None or selfings == 0)

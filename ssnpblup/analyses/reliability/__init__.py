@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssnpblup.analyses.reliability.approximate import approximate_variances
+from ssnpblup.analyses.reliability.contrasts import Contrasts
 from ssnpblup.analyses.reliability.exact import exact_variances
 from ssnpblup.analyses.reliability.outputs import Outputs
 from ssnpblup.inputs.spec.schema import Spec
@@ -23,6 +24,8 @@ class Reliabilities:
     method: str
     reliability: np.ndarray
     se: np.ndarray
+    contrasts: Contrasts | None
+    """For deregressed proofs."""
 
 
 def reliabilities(
@@ -42,9 +45,11 @@ def reliabilities(
 
     outputs = Outputs(model, study.combinations(spec))
     pev, H = exact_variances(outputs) if method == "exact" else approximate_variances(outputs, shared, report)
+    contrasts = Contrasts.of(outputs, pev, shared) if spec.output.deviations else None
     if model.base.random:
         for V in unit_vectors(model.base.groups):
             H += np.square(model.base.group_part(V)).sum(axis=1)
     prior = (H[:, None] * np.square(outputs.of_canonical).sum(axis=1))[study.index]
     pev = pev[study.index].clip(0, prior)
-    return Reliabilities(method, 1 - np.divide(pev, prior, out=np.ones_like(pev), where=prior > 0), np.sqrt(pev))
+    reliability = 1 - np.divide(pev, prior, out=np.ones_like(pev), where=prior > 0)
+    return Reliabilities(method, reliability, np.sqrt(pev), contrasts)

@@ -1,7 +1,7 @@
 """Variances by restricted maximum likelihood."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,16 +12,24 @@ from ssnpblup.analyses.reml.estimates import Estimates
 from ssnpblup.analyses.reml.exact import DENSE_COPIES, ExactLikelihood
 from ssnpblup.analyses.reml.likelihood import Likelihood
 from ssnpblup.analyses.reml.moments import second_moments
+from ssnpblup.analyses.reml.parameters import Parameters
 from ssnpblup.analyses.reml.ratios import Ratio, Ratios
 from ssnpblup.analyses.reml.relationships import Relationships
-from ssnpblup.analyses.reml.rounds import History, Rounds
+from ssnpblup.analyses.reml.rescaling import finer_scales
+from ssnpblup.analyses.reml.rounds import History, Point, Rounds
 from ssnpblup.analyses.reml.sampled import SampledLikelihood, usual_samples
-from ssnpblup.analyses.reml.separability import flat_directions, name_flat_directions
+from ssnpblup.analyses.reml.separability import (
+    INVOLVED,
+    covariate_directions,
+    covariate_pairs,
+    flat_directions,
+    name_flat_directions,
+    with_directions,
+)
 from ssnpblup.analyses.reml.start import parameters_and_start
 from ssnpblup.errors import InputError, NotConvergedError
 from ssnpblup.inputs.spec.matrices import listing
 from ssnpblup.inputs.spec.schema import Spec
-from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.model.record_equations import RecordEquations
 from ssnpblup.model.study import Study
 from ssnpblup.runtime import memory
@@ -51,48 +59,92 @@ class Reml:
         self._study, self._spec = study, spec
         given = study.model(spec)
         self._moments = second_moments(given.design)
-        self._parameters, self._start = parameters_and_start(spec, study.records.traits, given.records, self._moments)
-        if not self._parameters.is_free.any():
+        parameters, start = parameters_and_start(spec, study.records.traits, given.records, self._moments)
+        if not parameters.is_free.any():
             raise InputError("estimate.hold leaves nothing to estimate. Remove an effect from it, or set estimate.w.")
-        if zeros := self._parameters.names(self._parameters.given_as_zero()):
+        if zeros := parameters.names(parameters.given_as_zero()):
             log.info(f"These are given as 0, and stay 0: {listing(zeros)}")
-        relationships = Relationships(given, spec.genotypes.tuning if spec.genotypes else "none")
-        records = RecordEquations(given.design, given.base, self._parameters.covariances(self._start))
-        self._model = MixedModel(records, given.partition, given.genomic)
+        self._relationships = Relationships(given, spec.genotypes.tuning if spec.genotypes else "none")
+        self._model, self._pairs = given, covariate_pairs(given.records)
+        self._start_at(parameters, start)
         warn_of_selection(study, spec, self._model)
-        self._variance = Variance(given.design, relationships, self._parameters)
-        self._flat = flat_directions(self._variance, records, self._start)
-        name_flat_directions(self._parameters, self._flat, study.findings)
+        self._flat = flat_directions(self._variance, self._model.records, start)
+        name_flat_directions(parameters, self._flat, study.findings)
+        for pair in covariate_directions(parameters, start, self._pairs):
+            covariate, trait = (study.records.traits[number] for number in pair)
+            study.findings.warn(
+                f"{covariate!r} is a covariate of {trait!r}, so the likelihood is flat along their covariances: the "
+                f"regression can take any part of them. Those, and the variances of {trait!r}, get no estimates, and "
+                "estimated.yaml holds one of the sets of values that fit equally well. Remove the covariate, or give "
+                "the two traits' residual covariance as 0.",
+                name="trait-as-covariate",
+            )
+
+    def _start_at(self, parameters: Parameters, theta: np.ndarray) -> None:
+        model = self._model
+        records = RecordEquations(model.design, model.base, parameters.covariances(theta))
+        self._parameters, self._start, self._model = parameters, theta, replace(model, records=records)
+        self._variance = Variance(model.design, self._relationships, parameters)
+
+    def _flat_at(self, theta: np.ndarray) -> np.ndarray:
+        flat = np.linalg.qr(self._flat * (np.abs(self._flat) > INVOLVED) / self._parameters.fineness[:, None])[0]
+        return with_directions(flat, covariate_directions(self._parameters, theta, self._pairs).values())
 
     def estimate(self, checkpoint: RoundsCheckpoint, report: Callable[[float, str], None]) -> Estimation:
-        parameters, units = self._parameters, self._parameters.units
-        history = checkpoint.load(self._start, units)
+        history = checkpoint.load(self._start, self._parameters.units)
+        if history.rounds:  # the stopped run may have come to finer scales
+            self._go_finer(history, np.zeros(self._parameters.size))
+            history.theta = self._parameters.lifted(history.theta)
+        try:
+            likelihood, last = self._converge(history, checkpoint, report)
+            while self._go_finer(history, last.score):
+                likelihood, last = self._converge(history, checkpoint, report)
+        except np.linalg.LinAlgError:
+            raise NotConvergedError(
+                "Not solved: the equations are singular to 16 digits. Check the weights and the covariances under "
+                "estimate.hold for extreme ratios."
+            ) from None
+        parameters, theta = self._parameters, history.theta
+        estimates = Estimates(parameters, theta, last.information, self._flat_at(theta), likelihood.samples)
+        for boundary in estimates.boundaries:
+            log.info(f"On the boundary: {boundary}")
+        if at_floor := parameters.names(estimates.is_at_floor):
+            self._study.findings.warn(
+                f"The likelihood still rises as {listing(at_floor)} falls to the least value that the equations allow. "
+                "That value is reported and in use, but is no estimate. Check for records that are there twice, and for "
+                "a trait that is worked out from others; with few records it can be chance.",
+                name="residual-at-floor",
+            )
+        ratios = Ratios(self._spec.model, self._study.records, self._moments, estimates)
+        found = last.log_likelihood, estimates, ratios.overall(), ratios.curves(), ratios.curve_column
+        return Estimation(likelihood.name, likelihood.samples, history, *found)
+
+    def _go_finer(self, history: History, score: np.ndarray) -> bool:
+        finer = finer_scales(self._parameters, history.theta, score, np.count_nonzero(self._model.design.observed()))
+        if finer:
+            log.info("A residual variance is under a hundredth of its scale, so the rounds go on with finer scales")
+            history.theta = finer[0].lifted(finer[1])
+            self._start_at(finer[0], history.theta)
+        return bool(finer)
+
+    def _converge(
+        self, history: History, checkpoint: RoundsCheckpoint, report: Callable[[float, str], None]
+    ) -> tuple[Likelihood, Point]:
+        """Leaves the estimates in `history`."""
         likelihood = self._likelihood(lambda words: report(0, f"round {len(history.rounds) + 1}, {words}"))
         samples = f", with {likelihood.samples} samples" * bool(likelihood.samples)
-        log.info(f"REML for {np.count_nonzero(parameters.is_free)} parameter(s): {likelihood.name}{samples}")
+        log.info(f"REML for {np.count_nonzero(self._parameters.is_free)} parameter(s): {likelihood.name}{samples}")
 
         def after_round() -> None:
-            checkpoint.update(history, units)
+            checkpoint.update(history, self._parameters.units)
             last = history.rounds[-1]
             value = "" if last["log_likelihood"] is None else f"log-likelihood {last['log_likelihood']:.6f}, "
             shown = ", ".join(f"{x:.5g}" for x in last["values"][:6])
             more = ", ..." * (len(last["values"]) > 6)
             log.info(f"Round {len(history.rounds)} at {shown}{more}: {value}next step {last['step']:.2g} se")
 
-        try:
-            rounds = Rounds(likelihood, self._variance, self._flat)
-            theta, last = rounds.run(history, self._spec.estimation.max_rounds, after_round)
-        except np.linalg.LinAlgError:
-            raise NotConvergedError(
-                "Not solved: the equations are singular to 16 digits. Check the weights and the covariances under "
-                "estimate.hold for extreme ratios."
-            ) from None
-        estimates = Estimates(parameters, theta, last.information, self._flat, likelihood.samples)
-        for boundary in estimates.boundaries:
-            log.info(f"On the boundary: {boundary}")
-        ratios = Ratios(self._spec.model, self._study.records, self._moments, estimates)
-        found = last.log_likelihood, estimates, ratios.overall(), ratios.curves(), ratios.curve_column
-        return Estimation(likelihood.name, likelihood.samples, history, *found)
+        rounds = Rounds(likelihood, self._variance, self._flat_at(self._start))
+        return likelihood, rounds.run(history, self._spec.estimation.max_rounds, after_round)
 
     def _likelihood(self, report: Callable[[str], None]) -> Likelihood:
         asked, model = self._spec.estimation, self._model

@@ -27,15 +27,19 @@ class Estimates:
     ) -> None:
         """Standard errors are for changes along the boundary, as the estimates cannot cross it."""
         self.parameters, self.fitted, self.is_uninformed = parameters, theta.copy(), uninformed(flat)
-        """`fitted` has each eigenvalue at its floor or above, and `theta` has 0 there."""
+        """`fitted` has each eigenvalue at its floor or above. `theta` has 0 there, but for a residual variance."""
         self.boundaries: list[str] = []
-        self.is_on_boundary = np.zeros(len(theta), bool)
+        self.is_on_boundary, self.is_at_floor = np.zeros((2, len(theta)), bool)
         self.theta, tied = theta.copy(), [np.eye(len(theta))[~parameters.is_free]]
         for block in parameters.blocks:
             if block.is_free:
                 self._zero_uninformed(block)
                 tied += self._boundary(block)
-        if parameters.is_free[-1] and min(theta[-1], 1 - theta[-1]) < _ON_BOUNDARY:
+        if parameters.is_free[-1] and not self.theta[parameters.genetic.numbers].any():
+            self.theta[-1] = self.fitted[-1] = parameters.given[-1]
+            self.is_uninformed[-1] = True
+            tied.append(np.eye(len(theta))[-1:])
+        elif parameters.is_free[-1] and min(theta[-1], 1 - theta[-1]) < _ON_BOUNDARY:
             self.theta[-1] = self.fitted[-1] = round(theta[-1])
             self.is_on_boundary[-1] = True
             self.boundaries.append(f"w is {self.theta[-1]:g}")
@@ -64,6 +68,8 @@ class Estimates:
             return figure, "held"
         if self.is_uninformed[number]:
             return Figure(value, np.nan), "not informed"
+        if self.is_at_floor[number]:
+            return Figure(value, np.nan), "floor"
         if np.isnan(figure.estimate):
             return figure, "not separable"
         return figure, "boundary" if self.is_on_boundary[number] else ""
@@ -88,7 +94,11 @@ class Estimates:
         reported = (vectors * (values * ~is_null)) @ vectors.T * np.outer(~is_zero, ~is_zero)
         self.theta[block.inner] = reported * self.parameters.is_free[block.inner]
 
-        if is_zero.any():
+        if is_zero.any() and block.matrix.is_residual:
+            variances = np.diag(block.inner)[is_zero]
+            self.theta[variances], self.is_at_floor[variances] = self.fitted[variances], True
+            self.boundaries.append(f"{block.name}: the variance of {listing(labels[is_zero].tolist())} is at its floor")
+        elif is_zero.any():
             self.boundaries.append(f"{block.name}: the variance of {listing(labels[is_zero].tolist())} is 0")
         if is_null.sum() > is_zero.sum():
             rest = labels[is_involved & ~is_zero].tolist()

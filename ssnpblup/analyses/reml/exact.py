@@ -55,8 +55,8 @@ class ExactLikelihood:
             _ones(sp.kron(K, np.ones((r, r)), format="csr")) for K, r in zip(self._precisions, self._ranks, strict=True)
         ]
         graph = of_records.T @ of_records + sp.block_diag([sp.eye_array(self._X.shape[1]), *links])
-        u2 = self._first[-2] + p.genotyped[:, None] * self._ranks[-1] + np.arange(self._ranks[-1])
-        self._plan = plan = Elimination(sp.csr_array(graph), u2.ravel())
+        self._u2 = (self._first[-2] + p.genotyped[:, None] * self._ranks[-1] + np.arange(self._ranks[-1])).ravel()
+        self._plan = plan = Elimination(sp.csr_array(graph), self._u2)
         self.operations = plan.operations + 6.0 * plan.dense**2 * len(p.genotyped)
         self.bytes = 8 * DENSE_COPIES * plan.dense**2 + 60 * plan.starts[-1] + 60 * (W.nnz + graph.nnz)
 
@@ -74,7 +74,8 @@ class ExactLikelihood:
             [self._X, *(Z @ T for Z, T in zip(self._Z, self._by_level(list(Ts)), strict=True))], format="csr"
         )
         priors = [_for_traits(K, r) for K, r in zip(self._precisions, self._ranks, strict=True)]
-        C = W.T @ W + sp.block_diag([sp.csr_array((self._X.shape[1],) * 2), *priors])
+        prior = sp.block_diag([sp.csr_array((self._X.shape[1],) * 2), *priors], format="csr")
+        C = W.T @ W + prior
 
         traces, canonical = np.zeros(len(theta)), [np.zeros((r, r)) for r in self._ranks]
 
@@ -100,12 +101,17 @@ class ExactLikelihood:
 
         def project(v: np.ndarray) -> np.ndarray:
             white = F @ v.reshape(-1, v.shape[2])
-            return (F.T @ (white - W @ inverse.solve(W.T @ white))).reshape(v.shape)
+            x = inverse.solve(W.T @ white)
+            white -= W @ x
+            # A second solve mends the rounding, which counts where one effect holds nearly all the variance.
+            residual = W.T @ white - prior @ x
+            residual[self._u2] = 0  # `prior` lacks Gw^-1
+            return (F.T @ (white - W @ inverse.solve(residual))).reshape(v.shape)
 
         y = self._model.records.y
         Py, log_prior = project(y), 2 * rank * np.log(p.L1.d).sum()
         log_likelihood = -float(log_R + inverse.log_determinant - log_prior + np.vdot(y, Py)) / 2
-        numbers = 6 * (self._plan.size + y.size)
+        numbers = 8 * (self._plan.size + y.size)
         return Evaluated(Py, traces, log_likelihood, project, lambda count: even_blocks(count, numbers))
 
     def _by_level(self, Ts: list[np.ndarray]) -> list[sp.csr_array]:

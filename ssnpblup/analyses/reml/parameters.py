@@ -4,7 +4,8 @@ Each effect is measured in the size at which it alone would explain its trait's 
 and tolerances serve all units.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,13 +86,48 @@ class Parameters:
         self.given = np.concatenate([*start, [model.w]])
         self.is_free = np.concatenate([*free, [spec.estimation.w]])
         self.size = len(self.given)
-        self.terms, self.residuals = self.blocks[: len(given.random) + 1], self.blocks[len(given.random) + 1 :]
-        """The terms are those of Z: the further effects, and last the genetic ones."""
-        self.genetic = self.terms[-1]
-        self.units = np.ones(self.size)
+        self.fineness = np.ones(self.size)
+        """The units, over those that the phenotypic variances gave."""
+
+    @property
+    def terms(self) -> list[Block]:
+        """Those of Z: the further effects, and last the genetic ones."""
+        return [block for block in self.blocks if not block.matrix.is_residual]
+
+    @property
+    def residuals(self) -> list[Block]:
+        return [block for block in self.blocks if block.matrix.is_residual]
+
+    @property
+    def genetic(self) -> Block:
+        return self.terms[-1]
+
+    @property
+    def units(self) -> np.ndarray:
         """What turns theta into the traits' units."""
+        units = np.ones(self.size)
         for block in self.blocks:
-            self.units[block.numbers] = np.outer(block.scale, block.scale)
+            units[block.numbers] = np.outer(block.scale, block.scale)
+        return units
+
+    def rescaled(self, factors: list[np.ndarray]) -> "Parameters":
+        """With the unit of each block's variances multiplied by its `factors`."""
+        other = copy(self)
+        other.blocks = [replace(b, scale=b.scale * np.sqrt(own)) for b, own in zip(self.blocks, factors, strict=True)]
+        change = other.units / self.units
+        other.given, other.fineness = self.given / change, self.fineness * change
+        return other
+
+    def lifted(self, theta: np.ndarray, least: float = _FLOOR, least_residual: float = _RESIDUAL_FLOOR) -> np.ndarray:
+        """theta with no eigenvalue of a free matrix below these."""
+        theta = theta.copy()
+        for block in self.blocks:
+            if block.is_free:
+                lack = (least_residual if block.matrix.is_residual else least) - np.linalg.eigvalsh(theta[block.inner])[
+                    0
+                ]
+                theta[np.diag(block.inner)] += max(lack, 0)
+        return theta
 
     def covariances(self, theta: np.ndarray) -> Covariances:
         *random, genetic = (block.of(theta) for block in self.terms)

@@ -13,6 +13,8 @@ from ssnpblup.analyses.reml.step import newton_step
 from ssnpblup.errors import NotConvergedError
 
 _EXACT_TOLERANCE = 1e-6
+_NEGLIGIBLE, _PATIENCE = 1e-3, 6
+"""Standard errors, and rounds. Variances that are many powers of ten apart can leave rounding above the tolerance."""
 _RIDGE = 1e-3
 """Keeps a parameter that has no information where it is. An estimable one has thousands of times more."""
 _NEAR = 3.0
@@ -39,6 +41,12 @@ class Point:
     information: np.ndarray
 
 
+def _is_rounding(history: History) -> bool:
+    """Whether the steps are negligible, and have stopped falling."""
+    steps = [each["step"] for each in history.rounds[-_PATIENCE:]]
+    return len(steps) == _PATIENCE and max(steps) < _NEGLIGIBLE and min(steps[1:]) > steps[0] / 2
+
+
 class Rounds:
     def __init__(self, likelihood: Likelihood, variance: Variance, flat: np.ndarray) -> None:
         self._likelihood, self._variance, self._parameters = likelihood, variance, variance.parameters
@@ -49,8 +57,8 @@ class Rounds:
         self._known: tuple[np.ndarray, np.ndarray] | None = None
         """The last theta at which the information was worked out in a good basis, and that information."""
 
-    def run(self, history: History, most: int, after_round: Callable[[], None]) -> tuple[np.ndarray, Point]:
-        """The estimates, and the last round."""
+    def run(self, history: History, most: int, after_round: Callable[[], None]) -> Point:
+        """The last round. The estimates are then `history.theta`."""
         started = time.perf_counter() - (history.rounds[-1]["seconds"] if history.rounds else 0)
         best: Point | None = None
         best_size = np.inf
@@ -70,8 +78,8 @@ class Rounds:
             )
             history.theta = best.theta + step
             after_round()
-            if best is point and size <= self._tolerance:
-                return history.theta, point
+            if (best is point and size <= self._tolerance) or _is_rounding(history):
+                return point
         raise NotConvergedError(
             f"Not converged: after {len(history.rounds)} rounds the estimates still move by "
             f"{history.rounds[-1]['step']:.1e} standard errors, against a tolerance of {self._tolerance:.1e}. "
@@ -135,5 +143,7 @@ class Rounds:
 
     def _in_standard_errors(self, step: np.ndarray, information: np.ndarray) -> float:
         """Of the parameter that moves most, or on average over all directions if that is more."""
-        se = np.sqrt(np.diag(np.linalg.inv(information + _RIDGE * np.eye(len(step)))))
+        covariance = np.linalg.inv(information + _RIDGE * np.eye(len(step)))
+        # What has no information, as w without genetic variance, is moved by the barrier alone, and does not count.
+        step, se = covariance @ (information @ step), np.sqrt(np.diag(covariance))
         return float(max(np.abs(step / se).max(), np.sqrt(abs(step @ information @ step) / self._basis.shape[1])))

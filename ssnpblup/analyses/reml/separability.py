@@ -1,9 +1,14 @@
-"""The changes of theta that leave the likelihood as it is, whatever the values of the records.
+"""The changes of theta that leave the likelihood as it is.
 
-Along such a direction d, sum(d_i V_i) is 0 once the fixed effects are taken out. Random vectors reveal that.
+Along such a direction d, sum(d_i V_i) is 0 once the fixed effects are taken out. Random vectors reveal that. A trait
+that is another's covariate adds a direction that hangs on its own values.
 """
 
+from collections.abc import Iterable
+from itertools import permutations
+
 import numpy as np
+from scipy.linalg import orth
 
 from ssnpblup.analyses.reml.derivatives import Variance, WorkingVariates
 from ssnpblup.analyses.reml.parameters import Parameters
@@ -14,6 +19,7 @@ from ssnpblup.model.record_equations import RecordEquations
 from ssnpblup.solver.block_solver import even_blocks
 
 _NOTHING, _DEPENDENT = 1e-14, 1e-10
+_ABSORBED = 1e-7
 INVOLVED = 1e-4
 """A parameter with a smaller part in a direction of length 1 is not in it."""
 
@@ -39,6 +45,49 @@ def _null_space(gram: np.ndarray) -> np.ndarray:
     per_length = is_informed / np.sqrt(np.where(is_informed, squares, 1))
     values, vectors = np.linalg.eigh(gram * np.outer(per_length, per_length))
     return np.linalg.qr(np.where(is_informed, per_length, 1)[:, None] * vectors[:, values < _DEPENDENT])[0]
+
+
+def covariate_pairs(records: RecordEquations) -> list[tuple[int, int]]:
+    """Traits (a, b) where b's fixed effects absorb a's records and a's fixed effects, as when a is b's covariate."""
+    design, pairs = records.design, []
+    observed, scales = design.observed(), design.patterns.scales
+    with_covariates = {trait for term in design.fixed_terms if term.covariates for trait in term.traits}
+    any_b = records.fixed.expand(np.random.default_rng(0).standard_normal((records.fixed.size, 1)))
+    both = np.concatenate([records.y, design.X.rows @ any_b], axis=2)
+    for a, b in permutations(range(design.traits), 2):
+        has_b = observed[:, b]
+        is_alike = not len(scales) or np.allclose(scales[has_b, a], scales[has_b, b])
+        if b in with_covariates and observed[has_b, a].all() and is_alike:
+            moved = np.zeros(both.shape)
+            moved[has_b, b] = both[has_b, a]
+            size = np.linalg.norm(moved[has_b, b], axis=0)
+            design.X.rows.add_product(-1.0, records.fixed.fit(moved), moved)
+            if (np.linalg.norm(moved[has_b, b], axis=0) <= _ABSORBED * size).all():
+                pairs.append((a, b))
+    return pairs
+
+
+def covariate_directions(
+    parameters: Parameters, theta: np.ndarray, pairs: list[tuple[int, int]]
+) -> dict[tuple[int, int], np.ndarray]:
+    """Adding c times trait a to b changes only a regression coefficient, but turns every matrix G into T G T'.
+
+    So the likelihood is flat along that curve, and these are its tangents. A held matrix or a 0 can rule one out.
+    """
+    traits, directions = len(parameters.residuals[0].scale), {}
+    for a, b in pairs:
+        direction, shear = np.zeros(len(theta)), np.outer(np.arange(traits) == b, np.arange(traits) == a)
+        for block in parameters.blocks:
+            half = np.kron(np.eye(len(block.scale) // traits), shear) @ block.of(theta)
+            direction[block.numbers] = (half + half.T) / np.outer(block.scale, block.scale)
+        if not direction[~parameters.is_free].any():
+            directions[a, b] = direction
+    return directions
+
+
+def with_directions(flat: np.ndarray, directions: Iterable[np.ndarray]) -> np.ndarray:
+    more = [direction / np.linalg.norm(direction) for direction in directions]
+    return orth(np.column_stack([flat, *more]), rcond=INVOLVED) if more else flat
 
 
 def uninformed(flat: np.ndarray) -> np.ndarray:

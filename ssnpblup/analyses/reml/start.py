@@ -39,10 +39,7 @@ def parameters_and_start(
     correlations = 0.9 * y.T @ y / np.sqrt(np.outer(squares, squares)) + 0.1 * np.eye(len(traits))
     _fill_in(parameters, correlations, theta)
     _rescale(parameters, traits, 1 if spec.model.h2 and not spec.model.variance else _FAR_OFF, theta)
-    for block in parameters.blocks:
-        if block.is_free:
-            least = _LEAST_RESIDUAL if block.matrix.is_residual else _LEAST
-            theta[np.diag(block.inner)] += max(least - np.linalg.eigvalsh(theta[block.inner])[0], 0)
+    theta = parameters.lifted(theta, _LEAST, _LEAST_RESIDUAL)
     if parameters.is_free[-1]:
         theta[-1] = np.clip(theta[-1], 0.01, 0.99)
     return parameters, theta
