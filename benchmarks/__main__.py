@@ -3,6 +3,7 @@
 import argparse
 
 from benchmarks import (
+    calibration,
     categorical,
     changes,
     convergence,
@@ -40,6 +41,10 @@ BENCHMARKS = {
     "compare": workflows.grid,
     "warm-start": workflows.warm_start,
     "predict": workflows.prediction,
+    "calibration": calibration.figures,
+    "choosing": calibration.choosing,
+    "defaults": calibration.defaults,
+    "likelihood-cost": calibration.cost_of_likelihood,
     "changes": changes.between_months,
     "gamma-error": gamma.errors,
     "gamma-time": gamma.seconds,

@@ -3,13 +3,16 @@
 Every check is a ratio of two sums, pooled over the seeds. Its standard error is the jackknife's, between seeds.
 """
 
+import json
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+import ssnpblup
 from tests.problems import read_table, run
-from tests.simulation import FIRST_YEAR, Scheme, simulate
+from tests.simulation import FIRST_YEAR, Scheme, by_h2, simulate
 
 _TWO_TRAITS = Scheme(genetic=[[0.3, 0.15], [0.15, 0.4]], residual=[[0.7, 0.1], [0.1, 0.6]])
 INDEX = {"y0": 1, "y1": -2}
@@ -30,6 +33,27 @@ FAMILIES = {
     "random regression": Scheme(kind="regression", genetic=[[0.6, 0.05], [0.05, 0.1]], repeats=3, permanent=0.1),
     "binary": Scheme(thresholds=(0.8,), residual=[[1.0]]),
     "four categories": Scheme(thresholds=(-0.3, 0.6, 1.5), residual=[[1.0]]),
+}
+CHECKS = (
+    "slope", "slope, young", "trend", "sires", "young genotyped", "young without genotypes", "others", "p below 0.05",
+    "proofs", "bias", "dispersion",
+)  # fmt: skip
+
+_WIDE = Scheme(born=400, sires=30, herds=10)
+DESIGNS = {
+    "unselected": replace(_WIDE, selected=False),
+    "selected, young genotyped": _WIDE,
+    "sires with no records": replace(_WIDE, selected=False, recorded="females"),
+}
+H2_GRID = [0.02, 0.1, 0.3, 0.5, 0.8]
+BASES = {
+    "untuned": {"tuning": "none"},
+    "after blending": {"tuning": "after_blending"},
+    "before blending": {"tuning": "before_blending"},
+    "base frequencies": {"tuning": "none", "frequencies": "base"},
+    "half": {"tuning": "none", "frequencies": "half"},
+    "J factor": {"tuning": "none", "j_factor": True},
+    "tuned, J factor": {"tuning": "after_blending", "j_factor": True},
 }
 
 
@@ -69,7 +93,7 @@ def _sums(simulated, folder):
     last_year = FIRST_YEAR + scheme.generations - 1
     problem.spec |= {"reliabilities": "exact", "validation": {"column": "year", "from": last_year}}
     problem.spec["output"] |= {"deviations": True, "snp_tests": "exact" if scheme.genotyped else False}
-    summary, results = run(problem.write(folder))
+    summary, results = run(problem.write(folder), threads=1)
     values, errors, proofs = (
         read_table(results / f"{name}.csv").loc[problem.ids]
         for name in ("breeding_values", "reliabilities", "deviations")
@@ -101,6 +125,27 @@ def _sums(simulated, folder):
         figures = summary["validation"]["effects"][effect]
         for figure, ideal in (("bias", 0), ("dispersion", 1)):
             yield (effect, figure), ((figures[figure] - ideal) ** 2, figures[f"{figure}_se"] ** 2)
+
+
+def named_h2(simulated, folder):
+    spec = by_h2(simulated.problem, 0.3).write(folder)
+    ssnpblup.compare(spec, overrides=[f"compare.h2={H2_GRID}"], threads=1)
+    return float(json.loads((folder / "results/comparison.json").read_text())["setting"].removeprefix("h2="))
+
+
+def against_pedigree(spec, truth, settings=tuple(BASES)):
+    """For each setting: its gain in accuracy over all animals, for the effect where that is least, and its warnings."""
+
+    def accuracies(**keys):
+        summary, results = run(spec, threads=1, output__report=False, **keys)
+        return read_table(results / "breeding_values.csv")[truth.columns].corrwith(truth), summary["warnings"]
+
+    by_pedigree, rows = accuracies(genotypes="null")[0], {}
+    for name in settings:
+        own, warnings = accuracies(**{f"genotypes__{key}": value for key, value in BASES[name].items()})
+        is_selected = any(warning.startswith("The genotyped animals are selected") for warning in warnings)
+        rows[name] = {"gain": (own - by_pedigree).min(skipna=False), "passes": not warnings, "selected": is_selected}
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _regression(x, y):

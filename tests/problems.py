@@ -232,9 +232,9 @@ def read_table(path):
     return table.set_index(table.columns[0])
 
 
-def run(spec, **keys):
+def run(spec, threads=None, **keys):
     """Run into a folder beside the spec, and return the summary and the folder."""
-    return ssnpblup.run(spec, overrides=overrides(**keys)), spec.parent / "results"
+    return ssnpblup.run(spec, overrides=overrides(**keys), threads=threads), spec.parent / "results"
 
 
 def relative_error(found, expected):

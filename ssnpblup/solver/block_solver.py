@@ -1,5 +1,7 @@
 """Solves of formulation 6 for many right-hand sides, which share each pass over the genotypes and the records."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ssnpblup.errors import NotConvergedError
@@ -7,6 +9,7 @@ from ssnpblup.linalg import pcg
 from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.solver.methods import Shared, formulation_of, hybrid_equations
 from ssnpblup.solver.preconditioner import BlockPreconditioner
+from ssnpblup.solver.stopping import is_stalled
 
 BLOCK_BYTES = 1.5e9
 _VECTORS = 10
@@ -16,6 +19,7 @@ _LINE = 8
 _FULLNESS = 3
 """Many solves repay a fuller factor, and the variances that are read from it are better too."""
 _MOST_ITERATIONS = 5000
+_MOST_DIGITS = 4
 
 
 def even_blocks(count: int, numbers: int) -> list[range]:
@@ -63,5 +67,14 @@ class BlockSolver:
                     f"Not converged: after {state.iterations:,} iterations, a solve for simulated data has a residual "
                     f"of {state.residuals[-1]:.1e}. Check the weights for extreme ratios, or use the exact method."
                 )
+            if is_stalled(state.residuals):
+                self._round_less(state)
             pcg.step(self.equations, state)
         return state.x
+
+    def _round_less(self, state: pcg.State) -> None:
+        """Where the records outweigh the variances by far, the rounding of the genotypes' products can stop progress."""
+        preconditioner = self.equations.preconditioner
+        if isinstance(preconditioner, BlockPreconditioner) and preconditioner.digits < _MOST_DIGITS:
+            self.equations.preconditioner = replace(preconditioner, digits=_MOST_DIGITS)
+            pcg.restart(self.equations, state, state.r)

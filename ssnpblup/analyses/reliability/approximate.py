@@ -178,5 +178,5 @@ def _calibrated(sampled: np.ndarray, *parts: np.ndarray) -> np.ndarray:
     features = np.column_stack([*parts, np.full(len(sampled), predicted.mean())])
     weight = 1 / (predicted + predicted.mean() / 4)
     fitted = np.maximum(features @ nnls(features * weight[:, None], sampled * weight)[0], 1e-12)
-    spread = np.mean((sampled / fitted - 1) ** 2)
-    return fitted + max(0.0, 1 - 2 / SAMPLES / spread) * (sampled - fitted)
+    noise, spread = 2 / SAMPLES, np.mean((sampled / fitted - 1) ** 2)
+    return fitted + (1 - noise / max(spread, noise)) * (sampled - fitted)
