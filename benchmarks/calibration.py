@@ -65,6 +65,7 @@ def defaults() -> None:
         "mean gain",
         "worst",
         "worst that passes",
+        "the same, maternal",
     )
     cases = {name: _each(_of_design, [(name, seed) for seed in SEEDS]) for name in DESIGNS}
     cases |= {name: _each(_of_species, [(name, seed) for seed in (1, 2, 3)]) for name in species.SHAPES}
@@ -72,7 +73,7 @@ def defaults() -> None:
         for setting, runs in pd.concat(tables).groupby(level=0, sort=False):
             passing = runs.gain[runs.passes]
             counts = len(runs), len(passing), runs.selected.sum()
-            gains = runs.gain.mean(), runs.gain.min(), passing.min()
+            gains = runs.gain.mean(), runs.gain.min(), passing.min(), runs.maternal[runs.passes].min()
             row(name, setting, *counts, *("" if pd.isna(gain) else f"{gain:+.3f}" for gain in gains))
 
 

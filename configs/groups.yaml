@@ -1,4 +1,4 @@
-# Unknown-parent groups and the J factor. In this pedigree -1 and -2 stand for unknown parents of
+# Unknown-parent groups. In this pedigree -1 and -2 stand for unknown parents of
 # early and of later animals.
 pedigree:
   file: ../sample_data/pedigree_groups.csv
@@ -7,7 +7,6 @@ genotypes:
   file: ../sample_data/genotypes.bed
   frequencies: base          # estimated for the base population
   tuning: before_blending    # as BLUPF90 does it
-  j_factor: true
 phenotypes: ../sample_data/phenotypes.csv
 model: {traits: [milk], fixed: [herd_year], covariates: [age], h2: 0.3}
 output: {folder: ../results/groups}

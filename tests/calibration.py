@@ -134,7 +134,7 @@ def named_h2(simulated, folder):
 
 
 def against_pedigree(spec, truth, settings=tuple(BASES)):
-    """For each setting: its gain in accuracy over all animals, for the effect where that is least, and its warnings."""
+    """For each setting: its gain in accuracy over all animals, where that is least, and its warnings."""
 
     def accuracies(**keys):
         summary, results = run(spec, threads=1, output__report=False, **keys)
@@ -144,7 +144,10 @@ def against_pedigree(spec, truth, settings=tuple(BASES)):
     for name in settings:
         own, warnings = accuracies(**{f"genotypes__{key}": value for key, value in BASES[name].items()})
         is_selected = any(warning.startswith("The genotyped animals are selected") for warning in warnings)
-        rows[name] = {"gain": (own - by_pedigree).min(skipna=False), "passes": not warnings, "selected": is_selected}
+        gains, is_maternal = own - by_pedigree, own.index.str.endswith(":maternal")
+        assert gains.notna().all()
+        rows[name] = {"gain": gains[~is_maternal].min(), "maternal": gains[is_maternal].min()}
+        rows[name] |= {"passes": not warnings, "selected": is_selected}
     return pd.DataFrame.from_dict(rows, orient="index")
 
 

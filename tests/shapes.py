@@ -1,4 +1,4 @@
-"""Populations of every shape, through every command. Each must give the right values or a refusal, and never a fault."""
+"""Populations of every shape, through every command. Each must give the right values or a refusal."""
 
 import itertools
 import json

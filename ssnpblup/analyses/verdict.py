@@ -24,11 +24,11 @@ def verdict_of(rows: list[Row], findings: Findings) -> Verdict:
         return verdict
     lines, genotypes = list(verdict.lines), best.setting.spec.genotypes
     if (
-        base_check.WARNING in findings.names.values()
+        base_check.SELECTED in findings.names.values()
         and genotypes
         and (genotypes.tuning == "none" or genotypes.j_factor)
     ):
-        lines.append(f"Do not go by this before you have mended the warning {base_check.WARNING}, which misleads it.")
+        lines.append(f"Do not go by this before you have mended the warning {base_check.SELECTED}, which misleads it.")
     if best.validation:
         lines += [doubt for _, doubt in best.validation.doubts()]
         lines += [best.validation.caveat] if best.validation.caveat else []

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssnpblup.analyses.base_check import warn_of_selection
+from ssnpblup.analyses.base_check import check_base
 from ssnpblup.commands.preparation import prepare_inputs, read_inputs, spec_from
 from ssnpblup.inputs.reading import Inputs
 from ssnpblup.pedigree.ordering import generations
@@ -31,7 +31,7 @@ def check(
         if settings.solver.start:
             StoredRun.load(settings.solver.start)
         study = prepare_inputs(settings, inputs, needs, stage).study
-        warn_of_selection(study, settings, study.model(settings))  # tuning and groups are judged in building the model
+        check_base(study, settings, study.model(settings))  # tuning and groups are judged in building the model
     if strict:
         inputs.findings.refuse_warnings()
     warnings = inputs.findings.warnings

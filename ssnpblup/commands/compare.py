@@ -12,7 +12,7 @@ import pyarrow as pa
 from rich import box
 from rich.table import Table
 
-from ssnpblup.analyses.base_check import warn_of_selection
+from ssnpblup.analyses.base_check import check_base
 from ssnpblup.analyses.comparison import Row, Setting, comparison_table, settings_of
 from ssnpblup.analyses.evaluation import Evaluation, evaluate
 from ssnpblup.analyses.likelihoods import Fit, likelihoods
@@ -98,7 +98,7 @@ def _check_bases(settings: list[Setting], base: Spec, study: Study) -> None:
         spec = spec.model_copy(update={"model": base.model.model_copy(update={"w": spec.model.w})})
         with suppress(InputError):  # the setting's row will give it
             if not spec.conflict():
-                warn_of_selection(study, spec, study.model(spec))
+                check_base(study, spec, study.model(spec))
 
 
 @dataclass

@@ -26,7 +26,7 @@ validation:                     # predict the youngest cows without their record
 
 compare:                        # used by `ssnpblup compare`
   w: [0.05, 0.2, 0.5]
-  h2: [0.2, 0.3]
+  h2: [0.15, 0.3, 0.5]
 
 accept_warnings: []             # by name, such as sire-and-dam for plants; --strict stops at all others
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ssnpblup.analyses.base_check import warn_of_selection
+from ssnpblup.analyses.base_check import check_base
 from ssnpblup.analyses.evaluation import Evaluation, evaluate
 from ssnpblup.commands.identity import identity_of
 from ssnpblup.commands.job import Job
@@ -48,7 +48,7 @@ def run(
         prepared = prepare(settings, job.stage)
         study = prepared.study
         with job.stage("model"):
-            warn_of_selection(study, settings, study.model(settings))  # more warnings come from building the model
+            check_base(study, settings, study.model(settings))  # more warnings come from building the model
             if strict:
                 study.findings.refuse_warnings()
             guess = starting_guess(earlier, study, study.model(settings)) if earlier else None

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssnpblup.inputs.covariances import genetic_effect_names
 from ssnpblup.inputs.data import Records
 from ssnpblup.inputs.findings import examples
 from ssnpblup.inputs.spec.model import Model
@@ -13,8 +12,6 @@ from ssnpblup.model.record_equations import RecordEquations
 _FAR_OUT = 20
 """An outlier lies this many times the range of the central 98% of the values from their median."""
 _OTHER_SCALE = 50
-_WEAK_J_FACTOR = 0.3
-"""In genetic standard deviations, with the random effects known. In simulation the whole error is then over a half."""
 _SAMPLE = 500_000
 """About so many records, evenly spread, are enough to judge a scale by."""
 
@@ -29,30 +26,11 @@ def doubts(model: Model, records: Records, equations: RecordEquations) -> Iterat
                 "idle-random-effect",
                 f"No record has a level of the random effect {term.name!r}, so it does nothing. Check its column.",
             )
-    yield from _weak_j_factor(model, records, equations)
     if names := equations.fixed.redundant_covariates():
         yield (
             "redundant-covariate",
             f"The covariate(s) {', '.join(names)} are constant, or (nearly) a combination of the other fixed effects, "
             "and are set to 0. Remove them; for powers of one column use `legendre`.",
-        )
-
-
-def _weak_j_factor(model: Model, records: Records, equations: RecordEquations) -> Iterator[tuple[str, str]]:
-    """One that is wholly confounded is set to 0, and has a warning of its own."""
-    base, variances = equations.base_equations, equations.root.variances
-    if not equations.base.J.size or not base.size:
-        return
-    of_j_factor = base.E[-len(variances) :].toarray().T
-    errors = np.einsum("ue,ue->e", of_j_factor, base.solve(of_j_factor))
-    se = np.sqrt(np.divide(errors, variances, out=np.zeros_like(errors), where=variances > 0))[model.genetic_effects]
-    if se.max() > _WEAK_J_FACTOR:
-        yield (
-            "weak-j-factor",
-            f"The records barely place the J factor: for {genetic_effect_names(model, records.traits)[se.argmax()]} "
-            f"its standard error is at least {se.max():.1f} genetic standard deviations. That error lies between the "
-            "genotyped animals and the others, and reliabilities leave it out. Set genotypes.j_factor: false, and tune "
-            "G in its place.",
         )
 
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from ssnpblup.errors import NotConvergedError
 from ssnpblup.linalg import pcg
+from ssnpblup.linalg.blocks import dots
 from ssnpblup.model.mixed_model import MixedModel
+from ssnpblup.runtime import threads
 from ssnpblup.solver.methods import Shared, formulation_of, hybrid_equations
 from ssnpblup.solver.preconditioner import BlockPreconditioner
 from ssnpblup.solver.stopping import is_stalled
@@ -54,6 +56,11 @@ class BlockSolver:
         records.rows_transposed(rows, gradient)
         return gradient
 
+    def error_variances(self, gradients: np.ndarray, tolerance: float) -> np.ndarray:
+        """k'C^-1 k for each column k. It has about twice the digits of the tolerance."""
+        with threads.serial_blas():
+            return dots(gradients, self.solve(gradients.copy(), tolerance))
+
     def solve(self, b: np.ndarray, tolerance: float, start: np.ndarray | None = None) -> np.ndarray:
         """C^-1 b. It overwrites b and the start."""
         state = pcg.begin(self.equations, b)
@@ -73,7 +80,7 @@ class BlockSolver:
         return state.x
 
     def _round_less(self, state: pcg.State) -> None:
-        """Where the records outweigh the variances by far, the rounding of the genotypes' products can stop progress."""
+        """Where the records far outweigh the variances, the rounding of the genotypes' products can stop progress."""
         preconditioner = self.equations.preconditioner
         if isinstance(preconditioner, BlockPreconditioner) and preconditioner.digits < _MOST_DIGITS:
             self.equations.preconditioner = replace(preconditioner, digits=_MOST_DIGITS)

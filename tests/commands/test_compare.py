@@ -9,7 +9,6 @@ import pytest
 
 import ssnpblup
 from ssnpblup import InputError
-from ssnpblup.analyses.validation import Estimate, Validation, verdict
 from tests import dense
 from tests.commands.test_cli import invoke
 from tests.conftest import contents

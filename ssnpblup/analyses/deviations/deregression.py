@@ -4,8 +4,8 @@ An animal and its parent average have two mixed model equations. In units of the
 Mendelian variance and z the animal's own information, its equation is (z + 1/d) value - PA / d = z proof. So its
 PEV is x + PEV(PA) (x / d)^2 with x = 1 / (z + 1/d), which the PEV solve for z.
 
-The paper has d = 1/2, and takes the mean of the records as known. Here d is the pedigree's own, and the PEV are those of
-differences from that mean.
+The paper has d = 1/2, and takes the mean of the records as known. Here d is the pedigree's own, and the PEV are those
+of differences from that mean.
 """
 
 import numpy as np

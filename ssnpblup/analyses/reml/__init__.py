@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssnpblup.analyses.base_check import warn_of_selection
+from ssnpblup.analyses.base_check import check_base
 from ssnpblup.analyses.reml.checkpoint import RoundsCheckpoint
 from ssnpblup.analyses.reml.derivatives import Variance
 from ssnpblup.analyses.reml.estimates import Estimates
@@ -67,7 +67,7 @@ class Reml:
         self._relationships = Relationships(given, spec.genotypes.tuning if spec.genotypes else "none")
         self._model, self._pairs = given, covariate_pairs(given.records)
         self._start_at(parameters, start)
-        warn_of_selection(study, spec, self._model)
+        check_base(study, spec, self._model)
         self._flat = flat_directions(self._variance, self._model.records, start)
         name_flat_directions(parameters, self._flat, study.findings)
         for pair in covariate_directions(parameters, start, self._pairs):
@@ -111,8 +111,8 @@ class Reml:
         if at_floor := parameters.names(estimates.is_at_floor):
             self._study.findings.warn(
                 f"The likelihood still rises as {listing(at_floor)} falls to the least value that the equations allow. "
-                "That value is reported and in use, but is no estimate. Check for records that are there twice, and for "
-                "a trait that is worked out from others; with few records it can be chance.",
+                "That value is reported and in use, but is no estimate. Check for records that are there twice, and "
+                "for a trait that is worked out from others; with few records it can be chance.",
                 name="residual-at-floor",
             )
         ratios = Ratios(self._spec.model, self._study.records, self._moments, estimates)
@@ -120,7 +120,7 @@ class Reml:
         return Estimation(likelihood.name, likelihood.samples, history, *found)
 
     def _go_finer(self, history: History, score: np.ndarray) -> bool:
-        finer = finer_scales(self._parameters, history.theta, score, np.count_nonzero(self._model.design.observed()))
+        finer = finer_scales(self._parameters, history.theta, score, int(self._model.design.observed().sum()))
         if finer:
             log.info("A residual variance is under a hundredth of its scale, so the rounds go on with finer scales")
             history.theta = finer[0].lifted(finer[1])

@@ -12,9 +12,7 @@ import numpy as np
 
 from ssnpblup.analyses.validation.figures import Estimate
 from ssnpblup.errors import NotConvergedError
-from ssnpblup.linalg.blocks import dots
 from ssnpblup.model.mixed_model import MixedModel
-from ssnpblup.runtime import threads
 from ssnpblup.runtime.progress import log
 from ssnpblup.solver.block_solver import BlockSolver
 from ssnpblup.solver.methods import Shared
@@ -22,7 +20,7 @@ from ssnpblup.solver.methods import Shared
 _TOLERANCE = 3e-4
 """The variances get about twice as many digits, of which their difference can lose three."""
 _BUDGET = 2e6
-"""Effects and indexes that are solved for, times the unknowns. Beyond it one is, at about the cost of the two solves."""
+"""Effects and indexes that are solved for, times the unknowns. One costs about as much as the two evaluations."""
 
 
 def with_errors_of_model(
@@ -59,7 +57,7 @@ def with_errors_of_model(
 
     out = [dict(own) for own in figures]
     for name, variances in zip(("bias", "dispersion"), factor * (partial - whole).reshape(2, count), strict=True):
-        # A fixed group that only the dropped records inform has no partial variance, and can make the difference negative.
+        # A fixed group that only the dropped records inform has no partial variance, so a difference can be negative.
         errors = {int(o): float(np.sqrt(v)) for o, v in zip(solved, variances, strict=True) if v > 0}
         ratios = [se / figures[output][name].se for output, se in errors.items() if figures[output][name].se]
         for output in varying:
@@ -71,8 +69,7 @@ def with_errors_of_model(
 def _error_variances(model: MixedModel, weights: np.ndarray, combinations: np.ndarray, shared: Shared) -> np.ndarray:
     """Of each column's sum over animals and genetic effects of weight x combination x breeding value."""
     solver, variances = BlockSolver(model, shared, fullness=1), np.zeros(weights.shape[1])
-    with threads.serial_blas():
-        for block in solver.blocks(len(variances)):
-            k = solver.gradient_of(weights[:, None, block] * combinations[:, block])
-            variances[block] = dots(k, solver.solve(k.copy(), _TOLERANCE))
+    for block in solver.blocks(len(variances)):
+        gradients = solver.gradient_of(weights[:, None, block] * combinations[:, block])
+        variances[block] = solver.error_variances(gradients, _TOLERANCE)
     return variances

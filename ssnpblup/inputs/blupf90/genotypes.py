@@ -34,7 +34,7 @@ def translate_genotypes(snp_file: Entry, options: Options, files: Files, notes: 
         notes.remark(
             snp_file,
             "with frequencies of 0.5, tuning usually adds a negative constant to G, which a run refuses. "
-            "If so, set genotypes.tuning: none and genotypes.j_factor: true, which is another model.",
+            "If so, set genotypes.frequencies: observed, which is another model.",
         )
     return section | {"frequencies": frequencies, "tuning": tuning, "qc": _qc(snp_file, options, notes)}
 
@@ -70,6 +70,11 @@ def _frequencies(options: Options, files: Files) -> str | dict[str, Any]:
 def _tuning(snp_file: Entry, options: Options, notes: Notes) -> str:
     entry = options.take("tunedG")
     if entry and entry.words == ["0"]:
+        notes.remark(
+            entry,
+            "G is not tuned, which biases the genotyped animals if they are selected. `ssnpblup check` tests for "
+            "that; the cure is genotypes.tuning: after_blending.",
+        )
         return "none"
     if entry and entry.words != ["2"]:
         raise entry.error("ssnpblup has only 0 (no tuning) and 2 (the means of A22). Give one of them.")

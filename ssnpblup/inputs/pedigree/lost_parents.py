@@ -23,7 +23,7 @@ def groups_in_place_of(animals: Animals, offspring: np.ndarray, side: np.ndarray
     counts = np.zeros((len(kinds), len(animals.groups)), np.int32)
     np.add.at(counts, (kind[len(wanted) :], animals.parent_groups[peer, peer_side]), 1)
     own = kind[: len(wanted)]
-    return np.where(counts.any(axis=1)[own], counts.argmax(axis=1)[own], origin)
+    return np.where(counts.max(axis=1)[own] > 0, counts.argmax(axis=1)[own], origin)
 
 
 def _origins(animals: Animals, offspring: np.ndarray, side: np.ndarray) -> np.ndarray:
