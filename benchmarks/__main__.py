@@ -44,6 +44,7 @@ BENCHMARKS = {
     "calibration": calibration.figures,
     "choosing": calibration.choosing,
     "defaults": calibration.defaults,
+    "shapes": calibration.shapes,
     "likelihood-cost": calibration.cost_of_likelihood,
     "changes": changes.between_months,
     "gamma-error": gamma.errors,

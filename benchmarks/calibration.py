@@ -16,6 +16,7 @@ from benchmarks import species
 from benchmarks.common import POPULATIONS, THREADS, header, population, row, timed, warm_up
 from ssnpblup.runtime.threads import limit
 from tests.calibration import CHECKS, DESIGNS, FAMILIES, H2_GRID, against_pedigree, calibrate, named_h2
+from tests.shapes import through_every_command
 from tests.simulation import simulate
 
 SEEDS = range(20)
@@ -87,6 +88,12 @@ def _of_species(case: tuple[str, int], _: Path) -> pd.DataFrame:
     if not (folder / "run.yaml").exists():
         species.write(case[0], folder, 0.05, case[1])
     return against_pedigree(folder / "run.yaml", pd.read_csv(folder / "truth.csv", index_col=0))
+
+
+def shapes() -> None:
+    counts = Counter(step for steps in _each(through_every_command, range(600)) for step in steps)
+    header("shapes", *counts)
+    row(600, *counts.values())
 
 
 def cost_of_likelihood() -> None:

@@ -90,8 +90,11 @@ def best_gain(problem, model, w=False):
     for (section, key), (own, place) in zip(matrices(by_matrix).values(), matrices(model).values(), strict=True):
         gradient = (np.array(section[key]) + np.diag(np.diag(section[key]))) / 2
         values, vectors = np.linalg.eigh(np.array(own[place]))
-        room = values - values[0] * (key != "covariance" and values[0] < 1e-2)  # a residual's floor
-        worst = max(worst, np.linalg.eigvalsh(gradient)[-1], np.abs(gradient @ vectors * room).max())
+        slack = gradient @ vectors * values
+        if key != "covariance" and values[0] < 1e-2:
+            # A residual's floor differs between the traits, which turns the eigenvectors a little.
+            slack = np.diag(vectors.T @ gradient @ vectors) * (values - values[0])
+        worst = max(worst, np.linalg.eigvalsh(gradient)[-1], np.abs(slack).max())
     if w:
         worst = max(worst, found.score[-1] * (1 - theta[-1]), -found.score[-1] * theta[-1])
     return worst, found

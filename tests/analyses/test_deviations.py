@@ -12,6 +12,7 @@ from tests.analyses.evaluated import evaluated
 from tests.dense_threshold import scored
 from tests.problems import make_problem, read_table, run
 from tests.shared_files import shared
+from tests.simulation import Scheme, simulate
 
 
 def against_reference(name, file, tmp_path):
@@ -182,3 +183,17 @@ def test_a_categorical_trait_has_deviations_and_tests_on_the_liability_scale(tmp
     assert weight.between(0, 1, "neither").all()
     np.testing.assert_allclose(values.y0, weight * table["y0:yd"] / (weight + ratio), atol=1e-5)
     assert read_table(results / "snp_effects.csv")["y0:se"].notna().all()
+
+
+def test_a_metafounder_changes_no_proof(tmp_path):
+    problem = simulate(0, Scheme(generations=4, genotyped=(), selected=False)).problem
+    problem.spec |= {"reliabilities": "exact", "output": {"deviations": True, "report": False}}
+    plain = read_table(run(problem.write(tmp_path))[1] / "deviations.csv").loc[problem.ids].filter(like=":drp")
+    problem.parents[problem.parents < 0], problem.gamma = -2, np.array([[0.7]])
+    problem.spec["pedigree"] |= {"groups": "metafounders", "gamma": "gamma.csv"}
+    problem.spec["model"]["genetic"]["covariance"] = [[0.3 / (1 - 0.7 / 2)]]
+    table = read_table(run(problem.write(tmp_path))[1] / "deviations.csv").loc[problem.ids]
+    np.testing.assert_allclose(table[plain.columns], plain, atol=1e-4)
+    young = table[problem.year == 2013]
+    assert young["y0:drp_reliability"].mean() == pytest.approx(0.3, abs=0.01)
+    assert (young["y0:drp"] - young["y0:yd"]).std() < 0.05 * young["y0:yd"].std()

@@ -189,7 +189,8 @@ def test_validation_and_compare_have_the_indexes(tmp_path):
     first, second = ssnpblup.compare(spec)
     whole, partial = (dense.solve(problem, some).values @ K[0] for some in (records, records[records.year < 2006]))
     young = np.intersect1d(records.animal[records.year >= 2006], problem.genotyped)
-    assert first["bias:total"] == pytest.approx((partial - whole)[young].mean(), abs=1e-5)
+    shift = (partial - whole)[np.unique(records.animal[records.year < 2006])].mean()
+    assert first["bias:total"] == pytest.approx((partial - whole)[young].mean() - shift, abs=1e-5)
     assert first["dispersion:total"] == pytest.approx(np.polyfit(partial[young], whole[young], 1)[0], abs=1e-5)
     problem.spec["model"]["w"] = 0.9
     other = dense.solve(problem).values @ K[0]
@@ -217,8 +218,9 @@ def test_predict_gives_the_runs_indexes_and_scales_and_opens_format_2(tmp_path):
         assert not any(cell.startswith("=") for row in csv.reader(path.read_text().splitlines()) for cell in row)
     assert "'=1+1" in found.index and "'=1+1:relative" in found
 
-    content = archive.load(results / "solution.npz", 3)
-    for name in ("format_version", "index_names", "index_weights", "relative", "quantiles"):
+    content = archive.load(results / "solution.npz", 4)
+    newer = [name for name in content if name.startswith("own_")]
+    for name in ("format_version", "index_names", "index_weights", "relative", "quantiles", *newer):
         del content[name]
     facts = {name: content.pop(name) for name, value in list(content.items()) if isinstance(value, list | str | int)}
     archive.save(results / "solution.npz", 2, facts, **content)

@@ -1,9 +1,8 @@
-"""`compare`, validation and the reports."""
+"""`compare` and the reports."""
 
 import re
 from html.parser import HTMLParser
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -86,90 +85,6 @@ def test_a_new_grid_replaces_the_old_one_and_spares_a_runs_tables(tmp_path):
         ssnpblup.compare(spec)
 
 
-@pytest.mark.parametrize("listed", [False, True])
-def test_validation_matches_a_calculation_by_hand(tmp_path, listed):
-    problem = make_problem(5, ["weights", "base", "permanent"], traits=2, animals=150, genotyped=80)
-    spec, records = problem.write(tmp_path), problem.records.dropna(subset=["y0", "y1"], how="all")
-    late = records.year >= 2007
-    animals = np.intersect1d(records.animal[late], problem.genotyped)
-    section = "{column: year, from: 2007}"
-    if listed:
-        animals, section = np.arange(120, 150), "{animals: bulls.txt}"
-        late = records.animal.isin(animals)
-        (tmp_path / "bulls.txt").write_text("\n".join(problem.ids[120:]))
-    summary, _ = run(spec, validation=section, solver__tolerance="1e-12")
-    whole, partial = dense.solve(problem), dense.solve(problem, records[~late])
-    assert summary["validation"]["animals"] == len(animals)
-    for t, trait in enumerate(["y0", "y1"]):
-        w, p, n = whole.values[animals, t], partial.values[animals, t], len(animals)
-        slope, intercept = np.polyfit(p, w, 1)
-        own = records[late & records.animal.isin(animals) & records[trait].notna()]
-        adjusted = (
-            own[trait]
-            - whole.fixed_fit.xs(t, level=1)[own.index]
-            - whole.further["permanent"][t][own.animal].to_numpy()
-        )
-        adjusted = adjusted.groupby(own.animal).mean()
-        expected = {
-            "bias": p.mean() - w.mean(),
-            "bias_se": np.std(p - w, ddof=1) / np.sqrt(n),
-            "dispersion": slope,
-            "dispersion_se": np.sqrt(n / (n - 1) * np.sum(((p - p.mean()) * (w - intercept - slope * p)) ** 2))
-            / np.sum((p - p.mean()) ** 2),
-            "correlation": np.corrcoef(p, w)[0, 1],
-            "predictive_ability": np.corrcoef(partial.values[adjusted.index, t], adjusted)[0, 1],
-        }
-        found = summary["validation"]["effects"][trait]
-        assert {name: found[name] for name in expected} == pytest.approx(expected, abs=1e-7)
-        jackknife = [np.corrcoef(np.delete(p, i), np.delete(w, i))[0, 1] for i in range(n)]
-        assert found["correlation_se"] == pytest.approx(np.std(jackknife) * np.sqrt(n - 1), rel=0.25)
-
-
-def test_validation_follows_the_true_values(sample):
-    """Too high an h2 spreads early values too widely, by the truth and by the LR method alike."""
-    data, figures, slopes = sample.parent / "sample_data", [], []
-    records, truth = pd.read_csv(data / "phenotypes.csv"), read_table(data / "true_values.csv").milk
-    records[records.year < 2018].to_csv(data / "early.csv", index=False)
-    young = records.animal[records.year >= 2018]
-    young.to_csv(data / "young.csv", index=False)
-    for h2 in (0.05, 0.3, 0.9):
-        spec, common = sample / "compare.yaml", [f"model.h2={h2}", "output.report=false"]
-        summary = ssnpblup.run(
-            spec, overrides=[*common, "validation={column: year, from: 2018, animals: ../sample_data/young.csv}"]
-        )
-        ssnpblup.run(
-            spec, overrides=[*common, "validation=null", "phenotypes=../sample_data/early.csv"], output=sample / "early"
-        )
-        early = read_table(sample / "early/breeding_values.csv").milk[young]
-        figures.append(summary["validation"]["effects"]["milk"])
-        slopes.append(np.polyfit(early, truth[young], 1)[0])
-        if h2 == 0.3:
-            assert (
-                abs(figures[-1]["predictive_ability"] - early.corr(truth[young]) * h2**0.5)
-                < 2 * figures[-1]["predictive_ability_se"]
-            )
-            assert abs(figures[-1]["dispersion"] - slopes[-1]) < 0.3
-    dispersions = [figure["dispersion"] for figure in figures]
-    assert dispersions == sorted(dispersions, reverse=True) and slopes == sorted(slopes, reverse=True)
-    assert dispersions[0] > 1 > dispersions[2] and slopes[0] > 1 > slopes[2]
-
-
-def test_the_verdict_tells_a_difference_from_noise():
-    rng = np.random.default_rng(0)
-    shared = rng.standard_normal(400)
-
-    def settings(*values):
-        estimates = (Estimate(value, shared + 0.1 * rng.standard_normal(400)) for value in values)  # paired se 0.007
-        return {
-            label: Validation(400, {"milk": {"predictive_ability": e}})
-            for label, e in zip("abc", estimates, strict=True)
-        }
-
-    assert re.search("b predicts best.*beats every other", verdict(settings(0.3, 0.35, 0.2))[0])
-    assert verdict(settings(0.3, 0.305, 0.2))[0].endswith("within noise of a.")
-    assert "all the differences are within noise" in verdict(settings(0.3, 0.305, 0.301))[0]
-
-
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
@@ -193,7 +108,8 @@ def test_the_reports_are_self_contained_and_show_the_results(sample):
     best = read_table(sample / "one/breeding_values.csv").milk.idxmax()
     assert re.search(rf"offspr. {best} \S+ {read_table(sample / 'one/reliabilities.csv').milk[best]:.2f} ", one.text)
     assert re.search(r"Indexes\s+<b> w h2 correlation", grid.text)
-    assert "predicts best" in grid.text and {"Iterations", "Predictive ability"} <= set(grid.pictures)
+    assert grid.text.index("fits best") < grid.text.index("animals")
+    assert {"Iterations", "Predictive ability"} <= set(grid.pictures)
     assert all(address.startswith(("data:", "#")) for address in one.addresses + grid.addresses)
     ssnpblup.run(sample / "compare.yaml", overrides=["output.report=false"], output=sample / "one")
     assert not (sample / "one/report.html").exists() and not (sample / "one/reliabilities.csv").exists()

@@ -8,9 +8,12 @@ import pytest
 import ssnpblup
 from ssnpblup import InputError
 from tests import dense
+from tests.calibration import FAMILIES
 from tests.commands.test_cli import invoke
+from tests.conftest import ROOT
 from tests.genotype_writers import write_genotypes
 from tests.problems import make_problem, mixed_problem, read_table, relative_error, run, write_bed
+from tests.simulation import simulate
 
 OLD = 75
 
@@ -46,7 +49,9 @@ def test_predictions_match_the_definition_with_markers_shuffled_flipped_and_miss
     summary, results = run(
         old.write(tmp_path / "old"), solver__formulation=("original", 6, 3)[seed % 3], solver__tolerance="1e-11"
     )
-    animals = np.r_[10, 11, 80:90]  # two were in the run, and new animals are parents of new animals
+    without_data = np.setdiff1d(np.arange(OLD), [*old.records.animal, *old.parents.ravel()])
+    # Two were in the run, and new animals are parents of new animals.
+    animals = np.r_[old.genotyped[0], without_data[0], 80:90]
     calls = rng.integers(0, 3, (len(animals), 45)).astype(float)
     calls[rng.random(calls.shape) < 0.03], calls[:, :3] = np.nan, np.nan
     order, ids = rng.permutation(np.arange(3, 45)), [problem.ids[i] for i in animals]
@@ -131,3 +136,42 @@ def test_a_start_survives_added_and_removed_animals_records_and_markers(tmp_path
             )
             < 1e-6
         )
+
+
+@pytest.mark.parametrize("family", ["tuned", "two traits", "metafounders", "fixed groups"])
+def test_a_newly_genotyped_animal_keeps_its_records_and_its_progeny_test(tmp_path, family):
+    """Half of the last generation is genotyped, so some sires are proven by genotyped offspring and some by others."""
+    everyone = simulate(0, replace(FAMILIES[family], genotyped=(1,) * 6)).problem
+    old = np.arange(1200, 1440, 2)
+    sires = np.setdiff1d(everyone.parents[720:, 0], [-1, -2, -3])
+    new = np.union1d(sires, np.arange(1201, 1440, 16))
+
+    def evaluated(genotyped, name):
+        spec = replace(everyone, genotyped=genotyped, calls=everyone.calls[genotyped]).write(tmp_path / name)
+        summary, results = run(spec)
+        return read_table(results / "breeding_values.csv").loc[ids, summary["effects"]]
+
+    ids = [everyone.ids[i] for i in new]
+    then, later = evaluated(old, "old"), evaluated(np.union1d(old, new), "next")
+    bed = write_bed(tmp_path / "new", everyone.calls[new], ids, everyone.markers)
+    ssnpblup.predict(tmp_path / "old/results", bed, tmp_path / "out.csv", pedigree=tmp_path / "old/pedigree.csv")
+    # New genotypes move the run's base too, which no prediction can know.
+    errors = [(values - later) - (values - later).mean() for values in (read_table(tmp_path / "out.csv"), then)]
+    predicted, kept = (np.sqrt(np.mean(np.square(error.to_numpy()))) for error in errors)
+    assert predicted < kept < 0.15
+
+
+@pytest.mark.parametrize("stored", ["format_1", "format_3"])
+def test_an_older_run_gives_its_own_values_of_recorded_animals_with_a_warning(tmp_path, stored):
+    folder = ROOT / "tests" / stored / "kept"
+    values, markers = read_table(folder / "breeding_values.csv"), list(read_table(folder / "snp_effects.csv").index)
+    pedigree = read_table(ROOT / "tests/format_1/pedigree.csv")
+    is_proven = values.index.isin(pedigree.loc[values.index[values.records > 0], ["sire", "dam"]].to_numpy().ravel())
+    known = values[(values.genotyped == 0) & ((values.records > 0) | (is_proven & (stored == "format_3")))]
+    calls = np.random.default_rng(0).integers(0, 3, (len(known), len(markers)))
+    result = invoke(
+        "predict", folder, write_bed(tmp_path / "new", calls, known.index, markers), "--output", tmp_path / "out.csv"
+    )
+    assert result.exit_code == 0 and "[predict-from-older-run]" in result.stderr
+    found = read_table(tmp_path / "out.csv")
+    np.testing.assert_allclose(found, known[found.columns], atol=1e-12)

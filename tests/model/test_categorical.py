@@ -203,7 +203,8 @@ def test_validation_leaves_out_the_levels_that_its_part_makes_extreme(tmp_path):
     whole, partial = (dense_threshold.solve(problem, part).values for part in (records, records[records.year < 2007]))
     animals = np.intersect1d(records.animal[records.year >= 2007], problem.genotyped)
     figures = summary["validation"]["effects"]["y0"]
-    assert figures["bias"] == pytest.approx((partial - whole)[animals].mean(), abs=1e-6)
+    shift = (partial - whole)[records.animal[records.year < 2007]].mean()
+    assert figures["bias"] == pytest.approx((partial - whole)[animals].mean() - shift, abs=1e-6)
     assert figures["correlation"] == pytest.approx(np.corrcoef(partial[animals, 0], whole[animals, 0])[0, 1], abs=1e-6)
     assert abs(figures["predictive_ability"]) < 1
 

@@ -22,10 +22,18 @@ def assert_matches(problem, spec, answer, bound=1e-8, **keys):
     summary, results = run(spec, **{"solver__tolerance": "1e-12"} | keys)
     values = read_table(results / "breeding_values.csv").loc[problem.ids, summary["effects"]]
     assert relative_error(values, answer.values) < bound, keys
+    assert_solved_as_asked(summary)
     if len(problem.genotyped):
         markers = read_table(results / "snp_effects.csv").loc[problem.markers, summary["effects"]]
         assert relative_error(markers, answer.markers) < bound, keys
     return summary
+
+
+def assert_solved_as_asked(summary):
+    """The methods that take over give the right values too, and so would hide a ruined preconditioner."""
+    solver = summary["spec"]["solver"]
+    asked = f"formulation {solver['formulation']} with preconditioner {solver['preconditioner']}"
+    assert summary["solved_by"] == ("the direct method" if solver["method"] == "direct" else asked)
 
 
 def model_of(spec_path):
@@ -132,6 +140,7 @@ def test_the_default_tolerance_leaves_an_error_below_1e6(tmp_path, seed):
         summary, results = run(spec, solver__formulation=formulation)
         values = read_table(results / "breeding_values.csv").loc[problem.ids, summary["effects"]]
         assert relative_error(values, answer.values) < 1e-6
+        assert_solved_as_asked(summary)
 
 
 EDGES = {

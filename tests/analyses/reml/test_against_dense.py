@@ -10,7 +10,7 @@ from tests.dense_reml import best_gain, estimate, values_of, with_drawn_records
 from tests.problems import make_problem, mixed_problem, read_table, relative_error
 
 
-@pytest.mark.parametrize("seed", [0, 2, 4, 5, 11])
+@pytest.mark.parametrize("seed", range(12))
 def test_exact_ends_at_the_dense_maximum_of_any_model(tmp_path, seed):
     problem, w = with_drawn_records(mixed_problem(seed, animals=80, traits=1 + seed % 2), seed), seed % 3 > 0
     summary, _, model = estimate(problem.write(tmp_path), estimate__w=w)
@@ -50,9 +50,9 @@ def test_standard_errors_and_ratios_are_those_of_the_dense_information(interior)
 
 def test_sampled_agrees_and_repeats(interior):
     _, spec, _, exact, _ = interior
-    keys = {"estimate": "{w: true, method: sampled, samples: 47}"}
+    keys = {"estimate": "{w: true, method: sampled, samples: 191}"}
     _, first, _ = estimate(spec, "sampled", **keys)
-    assert ((first.estimate - exact.estimate).abs() / exact.se).max() < 0.5
+    assert ((first.estimate - exact.estimate).abs() / exact.se).max(skipna=False) < 0.5
     assert first.equals(estimate(spec, "again", **keys)[1])
 
 

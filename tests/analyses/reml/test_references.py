@@ -26,7 +26,7 @@ def test_exact_reproduces_published_estimates_from_no_start(tmp_path, case):
     found, (*_, of_estimates, of_errors) = estimate(shared("references"), case, tmp_path), CASES[case]
     assert found.summary["method"] == "exact" and found.summary["rounds"] <= 12
     assert found.table.index.equals(found.expected.index)
-    assert found.errors("estimate").max() < of_estimates
+    assert found.errors("estimate").max(skipna=False) < of_estimates
     assert found.errors("se").max(skipna=False) < of_errors
     if case in LOG_LIKELIHOODS:
         assert found.summary["log_likelihood"] == pytest.approx(LOG_LIKELIHOODS[case], abs=1e-3)
@@ -50,10 +50,10 @@ def test_the_estimated_spec_gives_the_published_breeding_values(tmp_path):
 
 @pytest.mark.parametrize("case", ["gryphon-one-trait", "larch-regression", "masuda-residual-classes"])
 def test_sampled_is_within_half_a_standard_error(tmp_path, case):
-    found = estimate(shared("references"), case, tmp_path, "estimate={method: sampled, samples: 63}")
+    found = estimate(shared("references"), case, tmp_path, "estimate={method: sampled, samples: 255}")
     assert found.summary["method"] == "sampled" and found.summary["log_likelihood"] is None
-    assert ((found.table.estimate - found.expected.estimate).abs() / found.expected.se).max() < 0.5
-    assert found.errors("se").max() < 0.1
+    assert ((found.table.estimate - found.expected.estimate).abs() / found.expected.se).max(skipna=False) < 0.5
+    assert found.errors("se").max(skipna=False) < 0.1
 
 
 @pytest.mark.parametrize(
@@ -66,4 +66,4 @@ def test_sampled_is_within_half_a_standard_error(tmp_path, case):
 )
 def test_bad_starts_reach_the_same_estimates(tmp_path, start):
     found = estimate(shared("references"), "gryphon-repeatability", tmp_path, *start)
-    assert found.errors("estimate").max() < 1e-4 and found.summary["rounds"] <= 15
+    assert found.errors("estimate").max(skipna=False) < 1e-4 and found.summary["rounds"] <= 15

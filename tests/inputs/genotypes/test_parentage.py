@@ -37,7 +37,7 @@ def error(problem, results):
     return relative_error(found, dense.solve(problem).values)
 
 
-@pytest.mark.parametrize("groups", ["none", "metafounders"])
+@pytest.mark.parametrize("groups", ["none", "fixed", "random", "metafounders"])
 def test_wrong_parents_are_named_with_the_true_ones_and_dropped_as_in_the_dense_twin(tmp_path, groups):
     problem = herd(groups)
     problem.parents[21, 0], problem.parents[45, 1] = 2, 25
@@ -87,3 +87,14 @@ def test_a_selfed_line_conflicts_only_with_a_parent_that_is_not_its_own(selfings
     found = set(zip(pairs.first.tolist(), pairs.second.tolist(), strict=True))
     # After one selfing, a line with a single genotyped parent cannot be told from an animal with a wrong one.
     assert found == {(23, 4), (25, 11)} | ({(27, 7)} if selfings == 1 else set())
+
+
+def test_a_dropped_parent_gets_the_group_of_the_unknown_parents_of_its_time_and_origin(tmp_path):
+    problem = herd("fixed")
+    problem.parents[:20], problem.parents[[50, 51], 0], problem.parents[30, 0] = -2, -3, -4
+    problem.parents[[45, 21], 0] = 22, 2
+    _, results = run(problem.write(tmp_path), genotypes__conflicts="drop_parent", solver__tolerance="1e-11")
+    reasons = read_table(results / "excluded.csv").loc["parent"].set_index("id").reason
+    assert "now in group -2" in reasons[problem.ids[45]] and "now in group -3" in reasons[problem.ids[21]]
+    problem.parents[[45, 21], 0] = -3, -4
+    assert error(problem, results) < 1e-7
