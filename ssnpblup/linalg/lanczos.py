@@ -62,5 +62,5 @@ def _g(nodes: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 def _normalised(v: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    v *= np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+    combine(0.0, v, np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0), v)
     return v

@@ -71,7 +71,7 @@ class Partition:
         return out
 
     def impute_transposed(self, v: np.ndarray) -> np.ndarray:
-        return v[self.genotyped] - self.A12.T @ self.L1.solve_both(v[self.others])
+        return v.take(self.genotyped, axis=0) - self.A12.T @ self.L1.solve_both(v.take(self.others, axis=0))
 
     def imputation_of(self, ancestors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of A_imp, as columns, for a few ancestors of genotyped animals; and their variances given u2."""

@@ -71,7 +71,7 @@ def orthogonal_residuals(p: Partition) -> Effects:
     return Effects(
         "residual", len(p.others),
         M=lambda v: scatter(p.L1.solve_transposed(v), p.others, p.pedigree.size),
-        Mt=lambda u: p.L1.solve(u[p.others]),
+        Mt=lambda u: p.L1.solve(u.take(p.others, axis=0)),
         squares=lambda weights: inverse_squares(p.L1, weights[p.others]),
     )  # fmt: skip
 
