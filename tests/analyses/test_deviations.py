@@ -194,6 +194,7 @@ def test_a_metafounder_changes_no_proof(tmp_path):
     problem.spec["model"]["genetic"]["covariance"] = [[0.3 / (1 - 0.7 / 2)]]
     table = read_table(run(problem.write(tmp_path))[1] / "deviations.csv").loc[problem.ids]
     np.testing.assert_allclose(table[plain.columns], plain, atol=1e-4)
-    young = table[problem.year == 2013]
-    assert young["y0:drp_reliability"].mean() == pytest.approx(0.3, abs=0.01)
-    assert (young["y0:drp"] - young["y0:yd"]).std() < 0.05 * young["y0:yd"].std()
+    sampled = read_table(run(tmp_path / "run.yaml", reliabilities="approximate")[1] / "deviations.csv").loc[problem.ids]
+    for young in (table[problem.year == 2013], sampled[problem.year == 2013]):
+        assert young["y0:drp_reliability"].mean() == pytest.approx(0.3, abs=0.01)
+        assert (young["y0:drp"] - young["y0:yd"]).std() < 0.05 * young["y0:yd"].std()

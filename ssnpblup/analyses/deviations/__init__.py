@@ -45,8 +45,8 @@ def deviations(evaluation: Evaluation, names: Sequence[str], combinations: np.nd
             columns[f"{name}:dyd"] = value + daughters.change[cells]
             columns[f"{name}:dyd_weight"] = 2 * variance * daughters.precision[cells]
         proof = reliability = weight = np.full(len(value), np.nan)
-        if reliable and reliable.contrasts and variance > 0:
-            z = own_information(model.partition, reliable.contrasts.pev[:, output] / variance)[study.index]
+        if reliable and reliable.of_contrasts is not None and variance > 0:
+            z = own_information(model.partition, reliable.of_contrasts[:, output] / variance)[study.index]
             z[~has_proof] = np.nan
             proof = value + (sampling @ c)[study.index] / (pedigree.mendelian[study.index] * z)
             reliability = within * z / (1 + within * z)

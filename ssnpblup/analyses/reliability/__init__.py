@@ -6,15 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssnpblup.analyses.reliability.approximate import approximate_variances
-from ssnpblup.analyses.reliability.contrasts import Contrasts
+from ssnpblup.analyses.reliability.contrasts import contrast_variances
 from ssnpblup.analyses.reliability.exact import exact_variances
 from ssnpblup.analyses.reliability.outputs import Outputs
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.model.study import Study
 from ssnpblup.runtime.progress import log
+from ssnpblup.solver.block_solver import BlockSolver
 from ssnpblup.solver.diagonal import unit_vectors
+from ssnpblup.solver.direct import DirectFactor
 from ssnpblup.solver.methods import Shared
+
+_TOLERANCE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -24,8 +28,8 @@ class Reliabilities:
     method: str
     reliability: np.ndarray
     se: np.ndarray
-    contrasts: Contrasts | None
-    """For deregressed proofs."""
+    of_contrasts: np.ndarray | None
+    """For deregressed proofs: the PEV of `contrast_variances`, in the model's order."""
 
 
 def reliabilities(
@@ -44,8 +48,9 @@ def reliabilities(
         log.info("model.variance is not given, so `se` is in units of the phenotypic standard deviation")
 
     outputs = Outputs(model, study.combinations(spec))
-    pev, H = exact_variances(outputs) if method == "exact" else approximate_variances(outputs, shared, report)
-    contrasts = Contrasts.of(outputs, pev, shared) if spec.output.deviations else None
+    factor = DirectFactor(model) if method == "exact" else None
+    pev, H = exact_variances(outputs, factor) if factor else approximate_variances(outputs, shared, report)
+    contrasts = contrast_variances(outputs, pev, *_inverse(model, factor, shared)) if spec.output.deviations else None
     if model.base.random:
         for V in unit_vectors(model.base.groups):
             H += np.square(model.base.group_part(V)).sum(axis=1)
@@ -53,3 +58,13 @@ def reliabilities(
     pev = pev[study.index].clip(0, prior)
     reliability = 1 - np.divide(pev, prior, out=np.ones_like(pev), where=prior > 0)
     return Reliabilities(method, reliability, np.sqrt(pev), contrasts)
+
+
+def _inverse(
+    model: MixedModel, factor: DirectFactor | None, shared: Shared
+) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
+    """Of the equations, and their size."""
+    if factor:
+        return factor, factor.equations().size
+    solver = BlockSolver(model, shared)
+    return lambda gradient: solver.solve(gradient, _TOLERANCE), solver.equations.size

@@ -10,9 +10,9 @@ from ssnpblup.solver.diagonal import unit_vectors
 from ssnpblup.solver.direct import DirectFactor
 
 
-def exact_variances(outputs: Outputs) -> tuple[np.ndarray, np.ndarray]:
+def exact_variances(outputs: Outputs, factor: DirectFactor) -> tuple[np.ndarray, np.ndarray]:
     """PEV, animals x outputs, and the diagonal of H."""
-    factor, p = DirectFactor(outputs.model), outputs.model.partition
+    p = outputs.model.partition
     pev, M2 = outputs.sparse_variances(factor.L, factor.sparse), factor.formulation.M2
     with threads.serial_blas():
         for errors in factor.dense_errors():
