@@ -6,6 +6,8 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,19 @@ import pandas as pd
 from benchmarks import species
 from benchmarks.common import POPULATIONS, THREADS, header, population, row, timed, warm_up
 from ssnpblup.runtime.threads import limit
-from tests.calibration import CHECKS, DESIGNS, FAMILIES, H2_GRID, against_pedigree, calibrate, named_h2
+from tests.calibration import (
+    CHECKS,
+    DESIGNS,
+    FAMILIES,
+    H2_GRID,
+    W_GRID,
+    against_pedigree,
+    calibrate,
+    judged_w,
+    named_h2,
+)
 from tests.shapes import through_every_command
-from tests.simulation import simulate
+from tests.simulation import Scheme, simulate
 
 SEEDS = range(20)
 FAMILY_SEEDS = range(40)
@@ -50,6 +62,16 @@ def choosing() -> None:
     for name in DESIGNS:
         counts = Counter(_each(_named, [(name, seed) for seed in SEEDS]))
         row(name, *(counts[h2] for h2 in H2_GRID))
+    print()
+    header("design", "frequencies", *(f"w={w}" for w in W_GRID), "true w ruled out", "`w-under-selection`")
+    for name, frequencies in product(list(DESIGNS)[:2], ("observed", "base")):
+        scheme = replace(DESIGNS[name], frequencies=frequencies)
+        named, ruled_out, misled = zip(*_each(_judged_w, [(scheme, seed) for seed in SEEDS]), strict=True)
+        row(name, frequencies, *(named.count(w) for w in W_GRID), sum(ruled_out), sum(misled))
+
+
+def _judged_w(case: tuple[Scheme, int], folder: Path) -> tuple[float, bool, bool]:
+    return judged_w(simulate(case[1], case[0]), folder)
 
 
 def _named(case: tuple[str, int], folder: Path) -> float:

@@ -20,6 +20,7 @@ INDEX = {"y0": 1, "y1": -2}
 FAMILIES = {
     "pedigree": Scheme(genotyped=()),
     "tuned": Scheme(),
+    "tuned, base frequencies": Scheme(frequencies="base"),
     "founders' frequencies": Scheme(knows_founders=True),
     "no selection": Scheme(selected=False),
     "records of females": Scheme(recorded="females"),
@@ -45,7 +46,7 @@ DESIGNS = {
     "selected, young genotyped": _WIDE,
     "sires with no records": replace(_WIDE, selected=False, recorded="females"),
 }
-H2_GRID = [0.02, 0.1, 0.3, 0.5, 0.8]
+H2_GRID, W_GRID = [0.02, 0.1, 0.3, 0.5, 0.8], [0.1, 0.5, 1]
 BASES = {
     "untuned": {"tuning": "none"},
     "after blending": {"tuning": "after_blending"},
@@ -131,6 +132,14 @@ def named_h2(simulated, folder):
     spec = by_h2(simulated.problem, 0.3).write(folder)
     ssnpblup.compare(spec, overrides=[f"compare.h2={H2_GRID}"], threads=1)
     return float(json.loads((folder / "results/comparison.json").read_text())["setting"].removeprefix("h2="))
+
+
+def judged_w(simulated, folder):
+    """The w that is named, whether the true one is ruled out, and whether the verdict says that it is misled."""
+    rows = ssnpblup.compare(simulated.problem.write(folder), overrides=[f"compare.w={W_GRID}"], threads=1)
+    summary = json.loads((folder / "results/comparison.json").read_text())
+    is_misled = any("w-under-selection" in line for line in summary["verdict"])
+    return float(summary["setting"].removeprefix("w=")), rows[0]["log_likelihood"] < -1.92, is_misled
 
 
 def against_pedigree(spec, truth, settings=tuple(BASES)):

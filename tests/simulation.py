@@ -33,6 +33,8 @@ class Scheme:
     """The share of the dams that the pedigree does not give."""
     knows_founders: bool = False
     """Whether G is made with the founders' true frequencies, in place of tuning."""
+    frequencies: str = "observed"
+    """Those of a tuned G."""
     groups: str = "none"
     """With any, each generation has imported founders, of two origins."""
     genetic: list = field(default_factory=lambda: [[0.3]])
@@ -216,7 +218,7 @@ def _spec(scheme, has_genotypes):
         "output": {"report": False},
     }
     if has_genotypes:
-        spec["genotypes"] = {"file": "genotypes.bed", "tuning": "after_blending", "frequencies": "observed"}
+        spec["genotypes"] = {"file": "genotypes.bed", "tuning": "after_blending", "frequencies": scheme.frequencies}
     if scheme.knows_founders:
         spec["genotypes"] |= {"tuning": "none", "frequencies": "p.csv"}
     if scheme.groups == "metafounders":

@@ -21,7 +21,7 @@ from ssnpblup.runtime.progress import log
 from ssnpblup.solver.block_solver import BlockSolver
 from ssnpblup.solver.methods import Shared
 
-SELECTED = "selected-genotypes"
+SELECTED, W_MISLED = "selected-genotypes", "w-under-selection"
 _CHANCE = 0.005
 """That an unselected population passes for a selected one."""
 _HARM = 0.05
@@ -32,22 +32,25 @@ _WEAK_J_FACTOR = 0.5
 _TOLERANCE = 1e-3
 
 
-def check_base(study: Study, spec: Spec, model: MixedModel) -> None:
-    """Gives warnings. A tuned G of observed frequencies needs no solve."""
+def check_base(study: Study, spec: Spec, model: MixedModel, chooses_w: bool = False) -> None:
+    """Gives warnings. To evaluate with a tuned G of observed frequencies, no solve is needed."""
     if not (model.genomic and spec.genotypes):
         return
     has_markers = bool(spec.pedigree) and model.genomic.alpha < 1
     is_untuned = has_markers and spec.genotypes.tuning == "none" and spec.groups != "metafounders"
     has_tests = has_markers and bool(spec.output.snp_tests) and spec.frequencies != "observed"
+    has_w = has_markers and chooses_w and not is_untuned and spec.frequencies == "observed"
     try:
         if model.base.J.size:
             _check_j_factor(study, model, is_untuned)
-        elif is_untuned or has_tests:
+        elif is_untuned or has_tests or has_w:
             levels = _Levels(study, model, model.records)
             if is_untuned:
                 _check_untuned(study, levels)
             if has_tests:
                 _check_tests(study, levels)
+            if has_w:
+                _check_w(study, levels)
     except (NotConvergedError, np.linalg.LinAlgError):
         log.info("Pedigree BLUP does not converge, so the genotyped animals are not checked for selection")
     heap.release()
@@ -85,7 +88,7 @@ def _check_j_factor(study: Study, model: MixedModel, is_untuned: bool) -> None:
 
 def _warn_of_selection(study: Study, evidence: str, shift: float, cause: str, cure: str) -> None:
     study.findings.warn(
-        f"{evidence} {cause}: it moves them by about {shift:+.1f} against the other animals, and the genetic trend "
+        f"{evidence} {cause}: it moves them by about {shift:+.1f} against the founders, and the genetic trend "
         f"with them. The values can then be less accurate than without genotypes. Set {cure}.",
         name=SELECTED,
     )
@@ -98,6 +101,15 @@ def _check_tests(study: Study, levels: "_Levels") -> None:
             "drifted get too small p-values: in simulation, up to twice as many fall below 0.05. For SNP tests, set "
             "genotypes.frequencies: observed and genotypes.tuning: after_blending, without metafounders.",
             name="snp-tests-under-selection",
+        )
+
+
+def _check_w(study: Study, levels: "_Levels") -> None:
+    if found := levels.evidence(levels.means[:1]):
+        study.findings.warn(
+            f"{found[0]} Tuning a G of observed frequencies follows that gain less well than the pedigree does, so the "
+            "likelihood favours too high a w. To choose w, set genotypes.frequencies: base, and keep the tuning.",
+            name=W_MISLED,
         )
 
 
@@ -123,7 +135,9 @@ class _Levels:
         p, genomic = model.partition, model.genomic
         assert genomic
         self._study, self._genotyped, ones = study, p.genotyped, np.ones((len(p.genotyped), 1))
-        self._spread = p.impute(ones)[study.index].std()
+        imputed = p.impute(ones)[study.index, 0]
+        self._spread, self._beyond_founders = imputed.std(), 1 - imputed[(study.animals.parents < 0).all(axis=1)].mean()
+        """Of all animals' shares in a shift of the genotyped ones."""
         k = np.hstack([ones, p.A22_inverse_times(ones)])
         self._weights = k = k / k.sum(axis=0)
         self._variances = np.einsum("ik,ik->k", k, p.A22_times(k))
@@ -145,7 +159,7 @@ class _Levels:
         return (
             f"The genotyped animals are selected. For {_name(self._study, effect)}, pedigree BLUP puts them "
             f"{mean:+.2f} genetic standard deviations from the founders, where chance gives {chance:.2f}.",
-            shifts[level, effect],
+            shifts[level, effect] * self._beyond_founders,
         )
 
     def _chance(self, level: int, effect: int) -> float:

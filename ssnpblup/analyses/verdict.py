@@ -6,9 +6,11 @@ from ssnpblup.analyses import base_check
 from ssnpblup.analyses.comparison import Row
 from ssnpblup.analyses.validation.figures import Estimate
 from ssnpblup.inputs.findings import Findings
+from ssnpblup.inputs.spec.schema import Spec
 
 _NOISE = 1.92
 """A log-likelihood within this of the top is inside the 95% interval of one parameter."""
+_ALIKE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -18,48 +20,61 @@ class Verdict:
 
 
 def verdict_of(rows: list[Row], findings: Findings) -> Verdict:
-    """`rows` are those that ran. After the verdict comes what speaks against trusting it."""
+    """After the verdict comes what speaks against trusting it."""
     verdict = _named(rows)
     if (best := verdict.best) is None:
         return verdict
-    lines, genotypes = list(verdict.lines), best.setting.spec.genotypes
-    if (
-        base_check.SELECTED in findings.names.values()
-        and genotypes
-        and (genotypes.tuning == "none" or genotypes.j_factor)
-    ):
-        lines.append(f"Do not go by this before you have mended the warning {base_check.SELECTED}, which misleads it.")
+    lines = verdict.lines + [
+        f"Do not go by this before you have mended the warning {name}, which misleads it."
+        for name in _warnings_that_mislead(best.setting.spec)
+        if name in findings.names.values()
+    ]
     if best.validation:
         lines += [doubt for _, doubt in best.validation.doubts()]
         lines += [best.validation.caveat] if best.validation.caveat else []
     return Verdict(lines, best)
 
 
+def _warnings_that_mislead(spec: Spec) -> list[str]:
+    if not spec.genotypes:
+        return []
+    if spec.genotypes.tuning == "none" or spec.genotypes.j_factor:
+        return [base_check.SELECTED, base_check.W_MISLED]
+    return [base_check.W_MISLED] * (spec.frequencies == "observed")
+
+
 def _named(rows: list[Row]) -> Verdict:
     """The solver's settings change no value, and so are left out."""
+    if len({row.setting.model_label for row in rows}) < 2:
+        return Verdict([])
+    rows = [row for row in rows if not row.failure]
     models = {row.setting.model_label: row for row in rows}
     if len(models) < 2:
-        return Verdict([])
+        return _none_named(f"only {rows[0].setting.model_label} ran")
     if all(row.likelihood for row in rows):
         return _by_likelihood(models)
     if not rows[0].setting.spec.model.categorical:
-        return Verdict(["No setting is named, since the fixed effects leave nothing of the records to explain."])
-    if rows[0].validation is None or len({row.setting.value("h2") for row in rows}) > 1:
-        return Verdict(
-            [
-                "No setting is named: categorical traits have no restricted likelihood here. Take h2 from `ssnpblup "
-                "estimate`, and compare the other settings at that h2, with `validation`."
-            ]
+        return _none_named("the fixed effects leave nothing of the records to explain")
+    if len({row.setting.value("h2") for row in rows}) > 1:
+        return _none_named(
+            "categorical traits have no restricted likelihood here. `ssnpblup estimate` says how to find their h2; "
+            "compare the other settings at that h2, with `validation`"
         )
     return _by_predictive_ability(models)
 
 
+def _none_named(reason: str) -> Verdict:
+    return Verdict([f"No setting is named: {reason}."])
+
+
 def _by_likelihood(models: dict[str, Row]) -> Verdict:
     found = {label: row.likelihood for label, row in models.items() if row.likelihood}
+    if min(own.value for own in found.values()) > -_ALIKE:
+        return _none_named("all fit the records alike")
     label = max(found, key=lambda label: found[label].value)
     best, _ = models[label], found.pop(label)
     close = [other for other, own in found.items() if -own.value <= _NOISE + 2 * (own.se or 0)]
-    lead = -max(own.value for own in found.values())
+    lead = abs(max(own.value for own in found.values()))
     lines = [f"{label} fits best (its restricted log-likelihood leads by {lead:,.1f}), {_noise(close, len(found))}."]
 
     for key in ("h2", "w"):
@@ -88,7 +103,7 @@ def _by_predictive_ability(models: dict[str, Row]) -> Verdict:
         )
         named.append(models[label])
     if not named:
-        return Verdict(["No setting is named: for categorical traits that takes validation animals with records."])
+        return _none_named("for categorical traits that takes `validation`, of animals with records")
     return Verdict(lines, named[0])
 
 

@@ -31,7 +31,7 @@ def check(
         if settings.solver.start:
             StoredRun.load(settings.solver.start)
         study = prepare_inputs(settings, inputs, needs, stage).study
-        check_base(study, settings, study.model(settings))  # tuning and groups are judged in building the model
+        check_base(study, settings, study.model(settings), settings.estimation.w)  # building the model warns too
     if strict:
         inputs.findings.refuse_warnings()
     warnings = inputs.findings.warnings

@@ -76,7 +76,7 @@ def compare(
 
         table = comparison_table(rows, [*prepared.study.effect_names, *base.indexes])
         write_csv(table, job.folder.new / "comparison.csv")
-        verdict = verdict_of(ran, prepared.study.findings)
+        verdict = verdict_of(rows, prepared.study.findings)
         summary = {"verdict": verdict.lines, "setting": verdict.best and verdict.best.setting.model_label}
         summary |= describe_study(prepared.study, base, prepared.checksums)
         if base.output.report:
@@ -94,11 +94,12 @@ def compare(
 def _check_bases(settings: list[Setting], base: Spec, study: Study) -> None:
     """Once for each choice of frequencies and tuning: at its lowest w, where G counts most, and the spec's own h2."""
     by_w = sorted(settings, key=lambda setting: -setting.spec.model.w)
+    chooses_w = by_w[0].spec.model.w > by_w[-1].spec.model.w
     for spec in {(s.value("frequencies"), s.value("tuning")): s.spec for s in by_w}.values():
         spec = spec.model_copy(update={"model": base.model.model_copy(update={"w": spec.model.w})})
         with suppress(InputError):  # the setting's row will give it
             if not spec.conflict():
-                check_base(study, spec, study.model(spec))
+                check_base(study, spec, study.model(spec), chooses_w)
 
 
 @dataclass

@@ -85,6 +85,7 @@ WARNING_NAMES = frozenset(
         "validation-bias",
         "validation-dispersion",
         "vcf-filtered-sites",
+        "w-under-selection",
         "weak-groups",
         "weak-j-factor",
         "zero-row-in-table",

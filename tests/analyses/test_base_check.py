@@ -7,7 +7,7 @@ import pytest
 
 import ssnpblup
 from tests import dense
-from tests.calibration import DESIGNS, against_pedigree
+from tests.calibration import DESIGNS, against_pedigree, judged_w
 from tests.commands.test_cli import invoke
 from tests.conftest import ROOT
 from tests.problems import make_problem, read_table, run
@@ -38,7 +38,7 @@ def test_every_command_names_the_selection_with_its_cost_and_its_cure(tmp_path):
 
     def level(**keys):
         values = read_table(run(spec, **keys)[1] / "breeding_values.csv").y0[simulated.problem.ids].to_numpy()
-        return values[simulated.problem.genotyped].mean() / 0.3**0.5
+        return (values[simulated.problem.genotyped].mean() - values[:200].mean()) / 0.3**0.5
 
     said = float(warnings_of(spec, "genotypes.tuning=none").split("moves them by about ")[1].split()[0])
     assert said == pytest.approx(level(genotypes__tuning="none") - level(genotypes="null"), rel=0.2)
@@ -64,6 +64,15 @@ def test_the_founders_own_frequencies_need_no_tuning_but_mislead_snp_tests(tmp_p
     assert "too small p-values" in warnings_of(spec, "output.snp_tests=true")
     tuned = "genotypes={file: genotypes.bed, tuning: after_blending}"
     assert not warnings_of(spec, "output.snp_tests=true", tuned)
+
+
+def test_w_is_not_chosen_in_silence_where_selection_inflates_it(tmp_path):
+    simulated = simulate(0, SELECTED)
+    assert judged_w(simulated, tmp_path)[2]
+    with pytest.raises(ssnpblup.InputError, match="w-under-selection.*frequencies: base"):
+        ssnpblup.estimate(tmp_path / "run.yaml", overrides=["estimate.w=true"], output=tmp_path / "w", strict=True)
+    assert judged_w(simulate(0, replace(SELECTED, frequencies="base")), tmp_path)[1:] == (False, False)
+    assert not judged_w(simulate(0, UNSELECTED), tmp_path)[2]
 
 
 def test_a_j_factor_that_few_records_place_warns_with_its_standard_error(tmp_path):

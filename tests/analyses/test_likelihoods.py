@@ -109,6 +109,9 @@ def test_compare_names_what_estimate_finds_and_tells_a_lead_from_noise(tmp_path)
     first, second = verdict(spec, f"compare.h2=[0.02, {h2}]")["verdict"]
     assert first.endswith("beats every other by more than noise.") and "h2 is at an end of the grid" in second
     assert verdict(spec, "compare.formulation=[5, 6]")["verdict"] == []
+    assert verdict(spec, "compare.w=[0.1, 0.5]", "genotypes=null")["verdict"][0].endswith("fit the records alike.")
+    alone = verdict(spec, "compare.w=[0, 0.5]", "solver.formulation=1", "genotypes.tuning=none")
+    assert alone["verdict"] == ["No setting is named: only w=0.5 ran."] and alone["setting"] is None
 
 
 def test_a_verdict_on_an_untuned_selected_population_says_that_it_is_misled(tmp_path):

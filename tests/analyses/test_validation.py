@@ -122,6 +122,18 @@ def test_a_wrong_dispersion_or_bias_warns_and_stops_a_strict_run(tmp_path):
     assert "y0 are too low" in warning
 
 
+def test_values_that_differ_by_rounding_alone_give_no_figures_and_no_warning(tmp_path):
+    singular = replace(SMALL, genetic=[[0.3, 0.6], [0.6, 1.2]], residual=[[0.7, 0], [0, 0.7]])
+    summary, _ = run(
+        simulate(0, singular).problem.write(tmp_path), validation=LAST_YEAR, indexes="{nil: {y0: 2, y1: -1}}"
+    )
+    assert list(summary["validation"]["effects"]["nil"]) == ["bias", "bias_se"] and not summary["warnings"]
+    summary, _ = run(
+        simulate(0, SMALL).problem.write(tmp_path), validation=LAST_YEAR, pedigree="null", genotypes="null"
+    )
+    assert list(summary["validation"]["effects"]["y0"]) == ["bias", "bias_se"] and not summary["warnings"]
+
+
 def test_the_figures_say_that_marker_weights_may_have_seen_the_records(tmp_path):
     spec = make_problem(1, ["marker_weights"]).write(tmp_path)
     result = invoke("run", spec, "--set", "validation={column: year, from: 2007}", "--set", "output.report=true")

@@ -67,16 +67,16 @@ class Reml:
         self._relationships = Relationships(given, spec.genotypes.tuning if spec.genotypes else "none")
         self._model, self._pairs = given, covariate_pairs(given.records)
         self._start_at(parameters, start)
-        check_base(study, spec, self._model)
+        check_base(study, spec, self._model, spec.estimation.w)
         self._flat = flat_directions(self._variance, self._model.records, start)
         name_flat_directions(parameters, self._flat, study.findings)
         for pair in covariate_directions(parameters, start, self._pairs):
             covariate, trait = (study.records.traits[number] for number in pair)
             study.findings.warn(
-                f"{covariate!r} is a covariate of {trait!r}, so the likelihood is flat along their covariances: the "
-                f"regression can take any part of them. Those, and the variances of {trait!r}, get no estimates, and "
-                "estimated.yaml holds one of the sets of values that fit equally well. Remove the covariate, or give "
-                "the two traits' residual covariance as 0.",
+                f"{covariate!r} is a covariate of {trait!r}, so the likelihood is flat along their covariances, or "
+                f"nearly so: the regression can take any part of them. Those, and the variances of {trait!r}, get no "
+                "estimates, and estimated.yaml holds one of the sets of values that fit equally well. Remove the "
+                "covariate, or give the two traits' residual covariance as 0.",
                 name="trait-as-covariate",
             )
 

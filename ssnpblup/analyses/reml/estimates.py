@@ -10,6 +10,8 @@ from ssnpblup.analyses.reml.separability import INVOLVED, uninformed
 from ssnpblup.inputs.spec.matrices import listing
 
 _ON_BOUNDARY = 1e-6
+_W_ON_BOUNDARY = 1e-4
+"""Where the data say little of w, the barrier holds it further from its limit."""
 _NO_INFORMATION = 1e-6
 
 
@@ -39,7 +41,7 @@ class Estimates:
             self.theta[-1] = self.fitted[-1] = parameters.given[-1]
             self.is_uninformed[-1] = True
             tied.append(np.eye(len(theta))[-1:])
-        elif parameters.is_free[-1] and min(theta[-1], 1 - theta[-1]) < _ON_BOUNDARY:
+        elif parameters.is_free[-1] and min(theta[-1], 1 - theta[-1]) < _W_ON_BOUNDARY:
             self.theta[-1] = self.fitted[-1] = round(theta[-1])
             self.is_on_boundary[-1] = True
             self.boundaries.append(f"w is {self.theta[-1]:g}")

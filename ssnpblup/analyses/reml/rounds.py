@@ -80,9 +80,12 @@ class Rounds:
             after_round()
             if (best is point and size <= self._tolerance) or _is_rounding(history):
                 return point
+        last = history.rounds[-1]["step"]
+        state = f"still move by {last:.1e} standard errors, against a tolerance of {self._tolerance:.1e}"
+        if last <= self._tolerance:
+            state = "have not been confirmed"
         raise NotConvergedError(
-            f"Not converged: after {len(history.rounds)} rounds the estimates still move by "
-            f"{history.rounds[-1]['step']:.1e} standard errors, against a tolerance of {self._tolerance:.1e}. "
+            f"Not converged: after {len(history.rounds)} rounds the estimates {state}. "
             "Raise estimate.max_rounds, or fit fewer covariances."
         )
 

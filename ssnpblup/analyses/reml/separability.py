@@ -48,21 +48,18 @@ def _null_space(gram: np.ndarray) -> np.ndarray:
 
 
 def covariate_pairs(records: RecordEquations) -> list[tuple[int, int]]:
-    """Traits (a, b) where b's fixed effects absorb a's records and a's fixed effects, as when a is b's covariate."""
+    """Traits (a, b) where b's fixed effects absorb a's records: a is b's covariate, under whatever name."""
     design, pairs = records.design, []
-    observed, scales = design.observed(), design.patterns.scales
+    observed, y = design.observed(), design.y()
     with_covariates = {trait for term in design.fixed_terms if term.covariates for trait in term.traits}
-    any_b = records.fixed.expand(np.random.default_rng(0).standard_normal((records.fixed.size, 1)))
-    both = np.concatenate([records.y, design.X.rows @ any_b], axis=2)
     for a, b in permutations(range(design.traits), 2):
         has_b = observed[:, b]
-        is_alike = not len(scales) or np.allclose(scales[has_b, a], scales[has_b, b])
-        if b in with_covariates and observed[has_b, a].all() and is_alike:
-            moved = np.zeros(both.shape)
-            moved[has_b, b] = both[has_b, a]
-            size = np.linalg.norm(moved[has_b, b], axis=0)
+        if b in with_covariates and observed[has_b, a].all():
+            moved = np.zeros(y.shape)
+            moved[has_b, b] = y[has_b, a] - y[has_b, a].mean()
+            size = np.linalg.norm(moved)
             design.X.rows.add_product(-1.0, records.fixed.fit(moved), moved)
-            if (np.linalg.norm(moved[has_b, b], axis=0) <= _ABSORBED * size).all():
+            if np.linalg.norm(moved[has_b, b]) < _ABSORBED * size:
                 pairs.append((a, b))
     return pairs
 
@@ -72,7 +69,8 @@ def covariate_directions(
 ) -> dict[tuple[int, int], np.ndarray]:
     """Adding c times trait a to b changes only a regression coefficient, but turns every matrix G into T G T'.
 
-    So the likelihood is flat along that curve, and these are its tangents. A held matrix or a 0 can rule one out.
+    So the likelihood is flat along that curve, but for any fixed effect of a that b lacks, and these are its tangents.
+    A held matrix or a 0 can rule one out.
     """
     traits, directions = len(parameters.residuals[0].scale), {}
     for a, b in pairs:

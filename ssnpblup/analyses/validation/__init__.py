@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from ssnpblup.analyses.squares import variance_factor
 from ssnpblup.analyses.validation.errors import with_errors_of_model
-from ssnpblup.analyses.validation.figures import FEWEST, Estimate, agreement, families_of
+from ssnpblup.analyses.validation.figures import FEWEST, ROUNDING, Estimate, agreement, families_of
 from ssnpblup.analyses.validation.predictive import predictive_abilities
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.reading import Inputs
@@ -98,9 +98,15 @@ def validate(study: Study, spec: Spec, whole: Solved, partial: Solved, shared: S
     of_whole, of_partial = (
         indexes.appended(solved.values[animals] - solved.values[base].mean(axis=0)) for solved in (whole, partial)
     )
-    figures = [agreement(p, w, families[animals]) for p, w in zip(of_partial.T, of_whole.T, strict=True)]
-
     combinations, factor = study.combinations(spec), variance_factor(whole.model, whole.solution)
+    genetic = factor * whole.model.records.covariances.genetic
+    sd = np.sqrt(np.einsum("oa,ab,ob->o", combinations, genetic, combinations).clip(0))
+    rounding = ROUNDING * np.abs(combinations) @ np.sqrt(np.diag(genetic))  # an index's parts can cancel
+    figures = [
+        agreement(p, w, families[animals], least)
+        for p, w, least in zip(of_partial.T, of_whole.T, rounding, strict=True)
+    ]
+
     places = study.index[animals], study.index[base]
     figures = with_errors_of_model(
         figures, of_partial, combinations, places, (partial.model, whole.model), factor, shared
@@ -110,9 +116,8 @@ def validate(study: Study, spec: Spec, whole: Solved, partial: Solved, shared: S
     for trait, ability in abilities.items():
         effects.setdefault(trait, {})["predictive_ability"] = ability
 
-    variances = np.einsum("oa,ab,ob->o", combinations, whole.model.records.covariances.genetic, combinations)
-    sd = dict(zip(indexes.columns, np.sqrt(factor * variances.clip(0)).tolist(), strict=True))
-    return Validation(len(animals), effects, sd, _caveat(spec))
+    genetic_sd = dict(zip(indexes.columns, (sd * (sd > rounding)).tolist(), strict=True))
+    return Validation(len(animals), effects, genetic_sd, _caveat(spec))
 
 
 def _base_animals(study: Study) -> np.ndarray:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 FEWEST = 3
+ROUNDING = 1e-6
+"""A smaller share of a standard deviation is the solver's error."""
 
 
 @dataclass(frozen=True)
@@ -37,19 +39,15 @@ def families_of(parents: np.ndarray) -> np.ndarray:
     return np.select([sire >= 0, dam >= 0], [sire, dam], np.arange(len(parents)))
 
 
-def agreement(partial: np.ndarray, whole: np.ndarray, family: np.ndarray) -> dict[str, Estimate]:
+def agreement(partial: np.ndarray, whole: np.ndarray, family: np.ndarray, rounding: float) -> dict[str, Estimate]:
+    """Values that spread by no more than `rounding` have only a bias."""
     figures = {"bias": Estimate.of(np.mean(partial - whole), partial - whole, family)}
-    if varies(partial) and varies(whole):
+    if min(partial.std(), whole.std()) > rounding:
         p, w = partial - partial.mean(), whole - whole.mean()
         slope = p @ w / (p @ p)
         figures["dispersion"] = Estimate.of(slope, p * (w - slope * p) / p.var(), family)
         figures["correlation"] = correlation(p, w, family)
     return figures
-
-
-def varies(x: np.ndarray) -> bool:
-    """By more than rounding."""
-    return bool(x.std() > 1e-9 * np.abs(x).max())
 
 
 def correlation(x: np.ndarray, y: np.ndarray, family: np.ndarray) -> Estimate:

@@ -8,14 +8,11 @@ alone, of the records and of the predictions alike.
 import numpy as np
 
 from ssnpblup.analyses.categorical import with_liability_scores
-from ssnpblup.analyses.validation.figures import FEWEST, Estimate, correlation
+from ssnpblup.analyses.validation.figures import FEWEST, ROUNDING, Estimate, correlation
 from ssnpblup.model.fixed import FixedEffects
 from ssnpblup.model.mixed_model import MixedModel, Solution
 from ssnpblup.model.residuals import ResidualWeights
 from ssnpblup.model.study import Study
-
-_NOTHING = 1e-9
-"""Fixed effects that leave a smaller share of a column's size leave only rounding."""
 
 
 def predictive_abilities(
@@ -29,7 +26,7 @@ def predictive_abilities(
     predicted = design.Z.rows @ np.r_[np.zeros(len(solution.further)), genetic.ravel()].reshape(-1, design.traits)
     further = design.Z.rows @ np.r_[solution.further, np.zeros(genetic.size)].reshape(-1, design.traits)
     both = np.stack([predicted, with_liability_scores(design, model, solution) - further], axis=2)
-    sizes = np.abs(both).max(axis=0)
+    rounding = ROUNDING * both.std(axis=0)
 
     # With the traits uncorrelated, so that one trait's records correct no other's.
     weights = ResidualWeights(design.patterns, model.records.covariances.residual * np.eye(design.traits))
@@ -41,6 +38,8 @@ def predictive_abilities(
         cells = counted[:, trait]
         own, animal, counts = np.unique(owner[cells], return_inverse=True, return_counts=True)
         means = np.array([np.bincount(animal, column) / counts for column in both[cells, trait].T])
-        if len(own) >= FEWEST and (means.std(axis=1) > _NOTHING * sizes[trait]).all():
+        if len(own) < FEWEST or predicted[cells, trait].std() <= rounding[trait, 0]:
+            continue
+        if (means.std(axis=1) > rounding[trait]).all():
             abilities[name] = correlation(means[0], means[1], families[own])
     return abilities

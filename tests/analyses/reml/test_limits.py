@@ -98,3 +98,6 @@ def test_other_covariates_are_no_such_case(tmp_path):
     problem.records["age"] = np.random.default_rng(0).normal(size=len(problem.records))
     summary, table, _ = estimate(problem.write(tmp_path), model__covariates="[age]")
     assert not summary["warnings"] and table.se.notna().all()
+    # A covariate that only the first trait has does not save the second.
+    summary, table, _ = estimate(tmp_path / "run.yaml", model__covariates="{y0: [age], y1: [y0]}")
+    assert "is a covariate of" in summary["warnings"][0] and table.se.isna().sum() == 4 and summary["rounds"] < 15
