@@ -38,7 +38,7 @@ def check_base(study: Study, spec: Spec, model: MixedModel, chooses_w: bool = Fa
         return
     has_markers = bool(spec.pedigree) and model.genomic.alpha < 1
     is_untuned = has_markers and spec.genotypes.tuning == "none" and spec.groups != "metafounders"
-    has_tests = has_markers and bool(spec.output.snp_tests) and spec.frequencies != "observed"
+    has_tests = has_markers and bool(spec.output.snp_tests) and spec.frequencies not in ("observed", "base")
     has_w = has_markers and chooses_w and not is_untuned and spec.frequencies == "observed"
     try:
         if model.base.J.size:

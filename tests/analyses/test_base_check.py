@@ -63,7 +63,8 @@ def test_the_founders_own_frequencies_need_no_tuning_but_mislead_snp_tests(tmp_p
     assert not warnings_of(spec)
     assert "too small p-values" in warnings_of(spec, "output.snp_tests=true")
     tuned = "genotypes={file: genotypes.bed, tuning: after_blending}"
-    assert not warnings_of(spec, "output.snp_tests=true", tuned)
+    for frequencies in ("observed", "base"):
+        assert not warnings_of(spec, "output.snp_tests=true", tuned, f"genotypes.frequencies={frequencies}")
 
 
 def test_w_is_not_chosen_in_silence_where_selection_inflates_it(tmp_path):
