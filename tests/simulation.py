@@ -29,8 +29,6 @@ class Scheme:
     """Or `females`; or `parents`, which leaves out the last generation."""
     genotyped: tuple = (0.5, 0.5, 0.5)
     """The share of each of the last generations."""
-    lost: float = 0.0
-    """The share of the dams that the pedigree does not give."""
     knows_founders: bool = False
     """Whether G is made with the founders' true frequencies, in place of tuning."""
     frequencies: str = "observed"
@@ -54,7 +52,6 @@ class Simulated:
     problem: Problem
     truth: pd.DataFrame
     """Animals x genetic effects, from the founders' expectation."""
-    male: np.ndarray
     is_qtl: np.ndarray
 
     @property
@@ -103,14 +100,13 @@ def simulate(seed, scheme):
     shares = np.r_[np.zeros(scheme.generations - len(scheme.genotyped)), scheme.genotyped]
     genotyped = np.flatnonzero(rng.random(n) < shares[generation])
     calls = haplotypes[genotyped][:, :, : scheme.markers].sum(axis=1).astype(float)
-    parents[rng.random(n) < scheme.lost, 1] = -1
     parents = np.where(parents < 0, -1 - origin[:, None], parents)
     spec = _spec(scheme, len(genotyped) > 0)
     problem = Problem(parents, genotyped, calls, pd.concat(records, ignore_index=True), spec, FIRST_YEAR + generation)
     problem.ids, problem.gamma = [f"a{i}" for i in range(n)], genome.gamma
     if scheme.knows_founders:
         problem.frequencies = genome.frequencies[0, : scheme.markers]
-    return Simulated(scheme, problem, pd.DataFrame(truth, problem.ids, _effect_names(scheme)), male, genome.is_qtl)
+    return Simulated(scheme, problem, pd.DataFrame(truth, problem.ids, _effect_names(scheme)), genome.is_qtl)
 
 
 class _Genome:

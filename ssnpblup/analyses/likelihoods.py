@@ -12,12 +12,11 @@ is that of the data themselves over the root of the number of samples. h2 only m
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 from scipy.linalg import cho_solve
 
-from ssnpblup.analyses.squares import degrees_of_freedom, penalised_squares
+from ssnpblup.analyses.squares import degrees_of_freedom, fixed_unknowns, penalised_squares
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.linalg.lanczos import Lanczos
 from ssnpblup.model.mixed_model import MixedModel, Solution
@@ -95,11 +94,10 @@ def likelihoods(study: Study, fits: list[Fit], needs: Needs, report: Callable[[f
     samples = int(np.clip(_BUDGET / (size + study.design.cells / 2) // 4 * 4, _FEWEST_SAMPLES, _MOST_SAMPLES))
     log.info(f"Likelihood: sampled, with {samples} samples")
     relationships = list(dict.fromkeys(fit.relationships for fit in fits))
-    order = sorted(range(len(fits)), key=lambda i: relationships.index(fits[i].relationships))
     lower, upper = np.zeros((2, len(fits), samples))
-    for done, (_, members) in enumerate(groupby(order, key=lambda i: fits[i].relationships)):
+    for done, shared in enumerate(relationships):
         report(done / len(relationships), f"{done} of {len(relationships)} relationship matrices")
-        alike = list(members)
+        alike = [i for i, fit in enumerate(fits) if fit.relationships == shared]
         lower[alike], upper[alike] = _sampled(study, [fits[i] for i in alike], samples)
 
     deviances, doubt = (lower + upper) / 2, (upper - lower).mean(axis=1) / 2
@@ -111,9 +109,8 @@ def likelihoods(study: Study, fits: list[Fit], needs: Needs, report: Callable[[f
 
 def _exact(model: MixedModel) -> float:
     """log |I + B|, but for a constant. The whole equations have the fixed effects too, which go with R^-1."""
-    records = model.records
-    fixed = records.fixed.size + np.count_nonzero(records.base_equations.precision == 0)
-    return DirectFactor(model).log_determinant + fixed * float(np.log(records.covariances.residual[0, 0, 0]))
+    residual = model.records.covariances.residual[0, 0, 0]
+    return DirectFactor(model).log_determinant + fixed_unknowns(model) * float(np.log(residual))
 
 
 def _sampled(study: Study, fits: list[Fit], samples: int) -> np.ndarray:

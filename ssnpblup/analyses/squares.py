@@ -16,11 +16,16 @@ def penalised_squares(model: MixedModel, solution: Solution) -> float:
     return float(np.vdot(left, records.weighted_residuals(left)) + np.vdot(x, equations.prior(x)))
 
 
+def fixed_unknowns(model: MixedModel) -> int:
+    """How many fixed effects and fixed groups there are."""
+    return int(model.records.fixed.size + np.count_nonzero(model.records.base_equations.precision == 0))
+
+
 def degrees_of_freedom(model: MixedModel) -> int:
-    """The observations, less the fixed effects and fixed groups that they have to fit."""
-    patterns, records = model.design.patterns, model.records
+    """The observations, less the fixed unknowns that they have to fit."""
+    patterns = model.design.patterns
     observations = patterns.observed.sum(axis=1) @ np.bincount(patterns.of_record, minlength=len(patterns.observed))
-    return int(observations - records.fixed.size - np.count_nonzero(records.base_equations.precision == 0))
+    return int(observations) - fixed_unknowns(model)
 
 
 def variance_factor(model: MixedModel, solution: Solution) -> float:

@@ -20,7 +20,7 @@ from ssnpblup.runtime.threads import limit
 def check(
     spec: str | Path, *, overrides: Sequence[str] = (), threads: int | None = None, strict: bool = False
 ) -> dict[str, Any]:
-    """Read and check every input of a spec file, and return the counts. It evaluates and writes nothing."""
+    """Read and check every input of a spec file, and return the counts. It makes no evaluation, and writes nothing."""
     settings, stage = spec_from(spec, overrides, None, "check"), Stages()
     with limit(threads):
         inputs, needs = read_inputs(settings, stage, refuse_early=False)

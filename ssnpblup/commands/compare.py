@@ -70,9 +70,8 @@ def compare(
             failure.add_note("No other setting could be evaluated either.")
             raise failure
         del carried
-        ran = [row for row in rows if not row.failure]
         with job.stage("likelihood") as report:
-            _add_likelihoods(ran, prepared, report)
+            _add_likelihoods([row for row in rows if not row.failure], prepared, report)
 
         table = comparison_table(rows, [*prepared.study.effect_names, *base.indexes])
         write_csv(table, job.folder.new / "comparison.csv")

@@ -44,9 +44,8 @@ class Lanczos:
     def bounds(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper one, each as factors c x columns."""
         lower, upper = np.zeros((2, len(factors), len(self._squares)))
-        for column, (alpha, beta) in enumerate(
-            zip(np.array(self._diagonal).T, np.array(self._beside[1:]).T, strict=True)
-        ):
+        alphas, betas = np.array(self._diagonal).T, np.array(self._beside[1:]).T
+        for column, (alpha, beta) in enumerate(zip(alphas, betas, strict=True)):
             nodes, vectors = eigh_tridiagonal(alpha, beta[:-1])
             lower[:, column] = _g(nodes, factors) @ vectors[0] ** 2
             # This last element gives the longer matrix an eigenvalue of 0.

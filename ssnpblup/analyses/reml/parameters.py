@@ -123,9 +123,8 @@ class Parameters:
         theta = theta.copy()
         for block in self.blocks:
             if block.is_free:
-                lack = (least_residual if block.matrix.is_residual else least) - np.linalg.eigvalsh(theta[block.inner])[
-                    0
-                ]
+                floor = least_residual if block.matrix.is_residual else least
+                lack = floor - np.linalg.eigvalsh(theta[block.inner])[0]
                 theta[np.diag(block.inner)] += max(lack, 0)
         return theta
 

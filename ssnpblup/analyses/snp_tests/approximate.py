@@ -95,6 +95,6 @@ def _calibrated(sampled: np.ndarray, features: np.ndarray, draws: int) -> np.nda
     for _ in range(_STEPS):
         logarithm += basis @ (basis.T @ np.minimum(sampled * np.exp(-logarithm) - 1, 10))
     fitted = np.exp(logarithm)
-    spread = np.mean((sampled / fitted - 1) ** 2)
-    blended = fitted + max(0.0, 1 - 2 / draws / spread) * (sampled - fitted)
+    noise, spread = 2 / draws, np.mean((sampled / fitted - 1) ** 2)
+    blended = fitted + (1 - noise / max(spread, noise)) * (sampled - fitted)
     return blended.clip(*(sampled * draws / chdtri(draws, chance) for chance in (_UNLIKELY, 1 - _UNLIKELY)))

@@ -48,8 +48,8 @@ class RecordReader:
         self.numbers: dict[Column, np.ndarray] = {}
         self.factors: dict[Column, Factor] = {}
         self.gaps: list[tuple[str, np.ndarray, list[int]]] = []
-        self.categories: dict[int, np.ndarray] = {}
         """Why rows lose traits: the reason, a mask of the rows, and the traits."""
+        self.categories: dict[int, np.ndarray] = {}
         self.ids = pa.repeat("", len(table))
         self.animal = np.full(len(table), -1)
         self.animal_column = 0
