@@ -75,8 +75,8 @@ def offspring_shares(
 def _liability_variance(model: MixedModel, solution: Solution, category: Category) -> float:
     """Among the records: that of their fixed effects, and what the model gives the random ones and the residual."""
     design, trait, rows = model.design.given, category.trait, category.rows
-    random = design.Z.rows.matrix().power(2) @ model.least_squares.row_variances()[:, trait]
-    fixed = design.X.rows @ solution.fixed[: design.X.size, trait]
+    random = design.Z.matrix().power(2) @ model.least_squares.row_variances()[:, trait]
+    fixed = design.X @ solution.fixed[: design.X.size, trait]
     return float(fixed[rows].var() + random[rows].mean() + _residual_variances(model, category).mean())
 
 

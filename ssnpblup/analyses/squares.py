@@ -12,7 +12,7 @@ def penalised_squares(model: MixedModel, solution: Solution) -> float:
     ls, equations = model.least_squares, HendersonEquations(formulate(6, model))
     x = equations.start(solution)
     effects, left = equations.effects(x), ls.y.copy()
-    model.design.Z.rows.add_product(-1.0, ls.rows(effects), left)
+    model.design.Z.add_product(-1.0, ls.rows(effects), left)
     return float(np.vdot(left, ls.weighted_residuals(left)) + np.vdot(x, equations.prior(x)))
 
 

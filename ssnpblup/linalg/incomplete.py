@@ -1,7 +1,8 @@
 """A Cholesky factor that may leave out small entries and redundant columns, which the libraries cannot.
 
-An entry a that is left out of L is made up for on the two diagonals, as Ajiz and Jennings (1984) do: they get
-|a| t and |a| / t. That adds a semidefinite matrix, so a pivot of a definite matrix cannot fail.
+Leaving entries out can make a pivot fail. An entry a can then be made up for on the two diagonals, as Ajiz and
+Jennings (1984) do: they get |a| t and |a| / t. That adds a semidefinite matrix, so no pivot fails. It also stiffens a
+deep pedigree, and costs half as many iterations again, so it is the second try.
 """
 
 from collections.abc import Iterable
@@ -17,6 +18,8 @@ REDUNDANT = 1e-10
 """A column is redundant when the earlier ones leave less than this share of its diagonal."""
 _ROUNDING = 1e-15
 _BAND = 128
+_FAILED = -1
+_NONE = np.zeros(0)
 
 Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Starts, rows and values of some columns of a lower triangle. Entries at one place add up."""
@@ -24,7 +27,7 @@ Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 def independent_columns(batches: Iterable[Columns], size: int) -> tuple[np.ndarray, sp.csc_array]:
     """The columns of a semidefinite matrix that no earlier ones make redundant, and their exact factor."""
-    factor = _factorise(batches, size, 0.0, np.zeros(0), np.zeros(0))
+    factor = _matrix(_factorise(batches, size))
     kept = np.flatnonzero(factor.diagonal())
     return kept, factor if len(kept) == size else factor[:, kept][kept]
 
@@ -37,7 +40,7 @@ def independent_dense_columns(matrix: np.ndarray, diagonal: np.ndarray) -> tuple
         left = matrix[start:, band] - L[start:, :start] @ L[band, :start].T
         square = sp.csc_array(np.tril(left[:_BAND]))
         columns = square.indptr.astype(np.int64), square.indices, square.data
-        square = _factorise([columns], square.shape[0], 0.0, np.zeros(0), diagonal[band].copy()).toarray()
+        square = _matrix(_factorise([columns], square.shape[0], against=diagonal[band].copy())).toarray()
         own = np.flatnonzero(np.diag(square))
         kept[start + own] = True
         if len(own):
@@ -45,32 +48,52 @@ def independent_dense_columns(matrix: np.ndarray, diagonal: np.ndarray) -> tuple
     return np.flatnonzero(kept), np.tril(L[np.ix_(kept, kept)])
 
 
-def incomplete_cholesky(batches: Iterable[Columns], size: int, drop: float, burden: np.ndarray) -> sp.csc_array:
-    """L without entries below `drop`, where L L' less the definite matrix is semidefinite.
+def incomplete_cholesky(
+    batches: Iterable[Columns], drops: np.ndarray, least: float, burden: np.ndarray = _NONE
+) -> Columns:
+    """The columns of L that the batches have. An entry is left out if it is below its row's and column's `drops`.
 
-    Rows past `size` are passed over. Two unknowns share the making up in the ratio of their `burden`.
+    A pivot below `least` raises LinAlgError. With a `burden` for each column none does, since L L' less the definite
+    matrix is then semidefinite. Two unknowns share the making up in the ratio of their burdens.
     """
-    return _factorise(batches, size, drop, burden, np.zeros(0))
+    return _factorise(batches, len(drops), drops.astype(np.float32, copy=False), least, burden)
+
+
+def _matrix(L: Columns) -> sp.csc_array:
+    starts, rows, values = L
+    return sp.csc_array((values, rows, starts.astype(sp.get_index_dtype(maxval=len(rows)))), (len(starts) - 1,) * 2)
 
 
 def _factorise(
-    batches: Iterable[Columns], size: int, drop: float, burden: np.ndarray, against: np.ndarray
-) -> sp.csc_array:
-    """Without a `burden` the matrix may be singular, and a redundant column is left 0."""
+    batches: Iterable[Columns],
+    size: int,
+    drops: np.ndarray | None = None,
+    least: float = 0.0,
+    burden: np.ndarray = _NONE,
+    against: np.ndarray = _NONE,
+) -> Columns:
+    """Without a `least` pivot the matrix may be singular, and a redundant column is left 0."""
     starts, rows, values = np.zeros(size + 1, np.int64), np.empty(3 * size, np.int32), np.empty(3 * size)
-    column, owed, unused = np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
-    pattern, seen_in, waiting, following = np.full((4, size), -1, np.int32)
-    work = column, owed, unused, pattern, seen_in, waiting, following
+    column, owed, unused = np.zeros(size), np.zeros(len(burden)), np.zeros(size, np.int32)
+    pattern, is_seen, waiting, following = (
+        np.empty(size, np.int32),
+        np.zeros(size, np.uint8),
+        *np.full((2, size), -1, np.int32),
+    )
+    drops = np.zeros(size, np.float32) if drops is None else drops
+    work, rules = (column, owed, unused, pattern, is_seen, waiting, following), (drops, least, burden, against)
     first = 0
     for batch in batches:
         j, stop = first, first + len(batch[0]) - 1
-        while (j := _left_looking(batch, first, j, stop, drop, burden, against, (starts, rows, values), work)) < stop:
+        while (j := _left_looking(batch, first, j, stop, *rules, (starts, rows, values), work)) < stop:
+            if j == _FAILED:
+                raise np.linalg.LinAlgError("a pivot of the incomplete factor is too small")
             for array in (rows, values):
-                array.resize(len(array) * 5 // 4 + size - j, refcheck=False)  # in place, so never held twice
+                array.resize(len(array) * 9 // 8 + size - j, refcheck=False)  # in place, so never held twice
         first = stop
     for array in (rows, values):
-        array.resize(starts[-1], refcheck=False)
-    return sp.csc_array((values, rows, starts.astype(sp.get_index_dtype(maxval=len(rows)))), shape=(size, size))
+        array.resize(starts[first], refcheck=False)
+    return starts[: first + 1], rows, values
 
 
 @kernel
@@ -79,7 +102,8 @@ def _left_looking(
     first: int,
     start: int,
     stop: int,
-    drop: float,
+    drops: np.ndarray,
+    least: float,
     burden: np.ndarray,
     against: np.ndarray,
     factor: Columns,
@@ -90,47 +114,46 @@ def _left_looking(
     starts, rows, values = raw(factor[0]), raw(factor[1]), raw(factor[2])
     column, owed, unused, pattern = raw(work[0]), raw(work[1]), raw(work[2]), raw(work[3])
     # Each finished column waits, in a linked list, at the row of its next unused entry.
-    seen_in, waiting, following = raw(work[4]), raw(work[5]), raw(work[6])
-    size, room, definite = len(work[0]), len(factor[1]), len(burden) > 0
+    is_seen, waiting, following = raw(work[4]), raw(work[5]), raw(work[6])
+    size, room, makes_up, drop = len(work[0]), len(factor[1]), len(burden) > 0, raw(drops)
     for j in range(start, stop):
         if starts[j] + size - j > room:
             return j
-        count, seen_in[j] = 0, j
+        count, is_seen[j] = 0, 1
         for p in range(a_starts[j - first], a_starts[j - first + 1]):
             row = a_rows[p]
-            if row < size:
-                column[row] += a_values[p]
-                if seen_in[row] != j:
-                    seen_in[row], pattern[count], count = j, row, count + 1
+            column[row] += a_values[p]
+            pattern[count], count, is_seen[row] = row, count + 1 - is_seen[row], 1
         diagonal = against[j] if len(against) else column[j]
         earlier = waiting[j]
         while earlier >= 0:
-            head, end, after = unused[earlier], starts[earlier + 1], following[earlier]
+            head, end, after = starts[earlier] + unused[earlier], starts[earlier + 1], following[earlier]
             multiplier = values[head]
             for p in range(head, end):
                 row = rows[p]
                 column[row] -= values[p] * multiplier
-                if seen_in[row] != j:
-                    seen_in[row], pattern[count], count = j, row, count + 1
+                pattern[count], count, is_seen[row] = row, count + 1 - is_seen[row], 1
             if head + 1 < end:
-                unused[earlier], following[earlier] = head + 1, waiting[rows[head + 1]]
+                unused[earlier], following[earlier] = unused[earlier] + 1, waiting[rows[head + 1]]
                 waiting[rows[head + 1]] = earlier
             earlier = after
 
-        pivot, column[j] = column[j] + owed[j], 0.0
-        if definite:
-            pivot = max(pivot, _ROUNDING * diagonal)
-        elif pivot <= REDUNDANT * diagonal:
+        pivot, column[j] = column[j], 0.0
+        if makes_up:
+            pivot = max(pivot + owed[j], _ROUNDING * diagonal)
+        elif least and not pivot >= least:
+            return _FAILED
+        elif not least and pivot <= REDUNDANT * diagonal:
             pivot = 0.0
         root, kept = np.sqrt(pivot), 0
         for i in range(count):
             row = pattern[i]
-            entry = abs(column[row])
-            if root > 0 and entry > drop * root:
+            entry, is_seen[row] = abs(column[row]), 0
+            if root > 0 and entry > min(drop[row], drop[j]) * root:
                 pattern[kept], kept = row, kept + 1
                 continue
             column[row] = 0.0
-            if definite:
+            if row < len(burden):
                 share = root * burden[j] / burden[row]
                 pivot += entry * share
                 owed[row] += entry / share
@@ -143,7 +166,7 @@ def _left_looking(
             rows[at + 1 + i], values[at + 1 + i], column[row] = row, column[row] / root, 0.0
         starts[j + 1] = at + kept + 1
         if kept:
-            unused[j], following[j], waiting[pattern[0]] = at + 1, waiting[pattern[0]], j
+            unused[j], following[j], waiting[pattern[0]] = 1, waiting[pattern[0]], j
     return stop
 
 

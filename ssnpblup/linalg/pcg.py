@@ -8,8 +8,10 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 
 from ssnpblup.linalg.blocks import combine, dots
+from ssnpblup.runtime.meter import metered
 
 
 class System(Protocol):
@@ -42,6 +44,8 @@ class State:
     rhs_norm: np.ndarray
     residuals: list[float] = field(default_factory=list)
     """Relative residuals: of the start, and after each iteration."""
+    coefficients: list[tuple[float, float]] = field(default_factory=list)
+    """Of the first column since its last restart: each step's length, and the ratio by which it changed `rz`."""
 
     @property
     def iterations(self) -> int:
@@ -59,23 +63,36 @@ def begin(system: System, b: np.ndarray) -> State:
 def restart(system: System, state: State, r: np.ndarray) -> None:
     """Go on from r, the residual of the state's x as it was worked out anew."""
     state.r, state.direction = r, system.precondition(r)
-    state.rz = dots(r, state.direction)
+    state.rz, state.coefficients = dots(r, state.direction), []
     state.residuals[-1] = _relative(system, state)
 
 
 def step(system: System, state: State) -> None:
     product = system.multiply(state.direction)
-    curvature = dots(state.direction, product)
-    length = _ratio(state.rz, curvature)
-    combine(length, state.direction, 1.0, state.x)
-    combine(-length, product, 1.0, state.r)
+    with metered("vectors of PCG", 8 * product.nbytes):
+        curvature = dots(state.direction, product)
+        length = _ratio(state.rz, curvature)
+        combine(length, state.direction, 1.0, state.x)
+        combine(-length, product, 1.0, state.r)
     z = system.precondition(state.r)
-    rz = dots(state.r, z)
-    # The flexible form makes the new direction conjugate to the last one, whatever z is (Notay 2000).
-    kept = _ratio(-dots(z, product), curvature) if system.flexible else _ratio(rz, state.rz)
-    combine(1.0, z, kept, state.direction)
+    with metered("vectors of PCG", 7 * product.nbytes):
+        rz = dots(state.r, z)
+        # The flexible form makes the new direction conjugate to the last one, whatever z is (Notay 2000).
+        kept = _ratio(-dots(z, product), curvature) if system.flexible else _ratio(rz, state.rz)
+        combine(1.0, z, kept, state.direction)
+    state.coefficients.append((length[0], _ratio(rz, state.rz)[0]))
     state.rz = rz
     state.residuals.append(_relative(system, state))
+
+
+def extreme_eigenvalues(state: State) -> tuple[float, float] | None:
+    """Of the preconditioned matrix, from within. The coefficients of CG are those of Lanczos's tridiagonal matrix."""
+    lengths, ratios = np.reshape(state.coefficients, (-1, 2)).T
+    if not (len(lengths) and np.isfinite(state.coefficients).all() and np.min(state.coefficients) > 0):
+        return None
+    diagonal = 1 / lengths + np.r_[0, (ratios / lengths)[:-1]]
+    values = eigvalsh_tridiagonal(diagonal, (np.sqrt(ratios) / lengths)[:-1])
+    return float(values[0]), float(values[-1])
 
 
 def _relative(system: System, state: State) -> float:

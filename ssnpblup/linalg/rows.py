@@ -20,6 +20,7 @@ class SparseRows:
         matrix = sp.csr_array(matrix)
         self.shape = matrix.shape
         self.arrays = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
+        self.bytes = sum(array.nbytes for array in self.arrays)
 
     def matrix(self) -> sp.csr_array:
         starts, columns, values = self.arrays
@@ -68,9 +69,15 @@ def scatter_row(rows: tuple, row: int, block: Any, width: int, count: int, given
 
 @kernel(forceinline=True)
 def add_multiple(factor: float, given: Any, count: int, out: Any) -> None:
-    """out += factor given, for `count` numbers at raw pointers."""
-    for c in range(0, count, WIDEST):
-        add_scaled(factor, onward(given, c), count - c, onward(out, c))
+    """out += factor given, for `count` numbers at raw pointers. A masked store would stall the next load near it."""
+    for c in range(0, count - 7, 8):
+        add_scaled(factor, onward(given, c), 8, onward(out, c))
+    if count & 4:
+        add_scaled(factor, onward(given, count & ~7), 4, onward(out, count & ~7))
+    if count & 2:
+        add_scaled(factor, onward(given, count & ~3), 2, onward(out, count & ~3))
+    if count & 1:
+        out[count - 1] += factor * given[count - 1]
 
 
 @kernel

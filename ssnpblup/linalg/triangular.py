@@ -1,9 +1,14 @@
 """A sparse lower triangular matrix and the substitutions of eq. 48 and 49."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
+from ssnpblup.linalg.blocks import LEAST_WORK, copy, scale_rows, wide
 from ssnpblup.linalg.rows import SparseRows, add_entries, add_multiple, pointers
+from ssnpblup.linalg.staged import StagedTriangle
+from ssnpblup.runtime import threads
 from ssnpblup.runtime.intrinsics import onward, prefetch, raw
 from ssnpblup.runtime.jit import kernel
 
@@ -21,7 +26,8 @@ class Triangular:
         """The last three are the entries of N, in the order of their columns."""
         self.size, self.d, self.values = len(d), d, values
         self.rows, self.columns = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
-        self.nonzeros = self.size + len(values)
+        self.nonzeros, self.is_repeated = self.size + len(values), False
+        """Whether every iteration solves with it, which repays a second copy that threads can share."""
 
     @staticmethod
     def of(lower: sp.sparray) -> "Triangular":
@@ -44,17 +50,39 @@ class Triangular:
 
     def solve(self, v: np.ndarray) -> np.ndarray:
         r"""L \ v"""
-        x = self._sweep(np.array(v, np.float64, order="C"), transposed=False, solving=True)
-        return np.divide(x, self._d_like(x), out=x)
+        self.substitute(x := copy(wide(v)), transposed=False)
+        return scale_rows(self._per_d, x, x).reshape(v.shape)
 
     def solve_transposed(self, v: np.ndarray) -> np.ndarray:
         r"""L' \ v"""
-        return self._sweep(np.divide(v, self._d_like(v), order="C"), transposed=True, solving=True)
+        self.substitute(x := scale_rows(self._per_d, wide(v)), transposed=True)
+        return x.reshape(v.shape)
 
     def solve_both(self, v: np.ndarray) -> np.ndarray:
         """(L L')^-1 v"""
-        x = self.solve(v)
-        return self._sweep(np.divide(x, self._d_like(x), out=x), transposed=True, solving=True)
+        x = wide(self.solve(v))
+        self.substitute(scale_rows(self._per_d, x, x), transposed=True)
+        return x.reshape(v.shape)
+
+    def substitute(self, x: np.ndarray, transposed: bool) -> None:
+        """Solve with I + N, or its transpose, in the place of a block."""
+        if self.is_repeated and len(self.values) > LEAST_WORK and threads.count() > 1:
+            (self._staged.solve_transposed if transposed else self._staged.solve)(x)
+        else:
+            self._sweep(x, transposed, solving=True)
+
+    @cached_property
+    def _per_d(self) -> np.ndarray:
+        return 1 / self.d
+
+    @cached_property
+    def _staged(self) -> StagedTriangle:
+        firsts, everyone = (
+            np.searchsorted(self.columns, np.arange(self.size + 1)),
+            np.arange(self.size + 1, dtype=np.int32),
+        )
+        L = firsts + everyone, np.insert(self.rows, firsts[:-1], everyone[:-1]), np.insert(self.values, firsts[:-1], 1)
+        return StagedTriangle(L, everyone, everyone[:-1], np.float64)
 
     def substitute_back(self, x: np.ndarray, unknown: np.ndarray) -> None:
         """Fill in a mask of x's rows, which come as 0, so that L'x is 0 in those rows."""

@@ -23,17 +23,16 @@ class Linkage:
         """V'v, as (panels, rank, columns)."""
         return self.V.transpose(0, 2, 1) @ _by_panel(v, np.float64)
 
-    def shrunk(self, v: np.ndarray, shrink: np.ndarray) -> np.ndarray:
-        """(I - V diag(shrink) V') v, in single precision. Each column has its own `shrink`."""
-        size = np.abs(v).max(initial=1e-300)
-        panels = _by_panel(v / size, np.float32)
+    def shrink(self, v: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
+        """out = (I - V diag(shares) V') v, in single precision. Each column has its own `shares`."""
 
         def of_panels(start: int, stop: int) -> None:
-            V, own = self.V[start:stop], panels[start:stop]
-            own -= V @ (shrink[start:stop] * (V.transpose(0, 2, 1) @ own))
+            markers, V = slice(start * BLOCK, stop * BLOCK), self.V[start:stop]
+            own = _by_panel(v[markers], np.float32)
+            own -= V @ (shares[start:stop] * (V.transpose(0, 2, 1) @ own))
+            out[markers] = own.reshape(-1, v.shape[1])[: len(out[markers])]
 
-        threads.split(of_panels, len(panels), least=8)
-        return size * panels.reshape(-1, v.shape[1])[: len(v)]
+        threads.split(of_panels, len(self.V), least=8)
 
 
 def _by_panel(v: np.ndarray, dtype: type) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ssnpblup.linalg.blocks import put_rows, take_rows
 from ssnpblup.markers.dominance import DominanceCodes
 from ssnpblup.markers.linkage import Linkage, principal_directions
 from ssnpblup.markers.overlap import squares_and_shares
@@ -16,12 +17,6 @@ from ssnpblup.runtime.ranks import Split
 
 FULL_PRECISION = 8
 """8-bit digits that keep all of a float64."""
-
-
-def rounded(v: np.ndarray, digits: int) -> np.ndarray:
-    """The nearest columns whose products at so many digits are exact."""
-    units = units_of(v, digits)
-    return np.rint(v / units) * units
 
 
 class MarkerMatrix:
@@ -46,12 +41,15 @@ class MarkerMatrix:
     def times(self, v: np.ndarray, digits: int = FULL_PRECISION) -> np.ndarray:
         """X v, with v as `rounded` gives it. The cost is in proportion to the digits."""
         arguments = False, digits, units_of(v, digits)
-        return self._shares.sum(_product, *arguments, own=self._split(v))[self._rows]
+        product = self._shares.sum(_product, *arguments, own=self._split(v))
+        return product if len(self._rows) == self._stored_rows else take_rows(product, self._rows)
 
     def transposed_times(self, v: np.ndarray, digits: int = FULL_PRECISION) -> np.ndarray:
-        stored = np.zeros((self._stored_rows, v.shape[1]))
-        stored[self._rows] = v
-        return np.concatenate(self._shares.gather(_product, stored, True, digits, units_of(v, digits)))
+        stored = v
+        if len(self._rows) < self._stored_rows:
+            put_rows(v, self._rows, stored := np.zeros((self._stored_rows, v.shape[1])))
+        parts = self._shares.gather(_product, stored, True, digits, units_of(v, digits))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def take(self, animals: np.ndarray) -> "MarkerMatrix":
         shares = self._shares.derive(PackedGenotypes.take, self._rows[animals])

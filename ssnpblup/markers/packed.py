@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ssnpblup.errors import SsnpblupError
+from ssnpblup.linalg.blocks import LEAST_WORK, column_sums, scale_rows
 from ssnpblup.linalg.dense import gram
 from ssnpblup.markers.counting import mask_of, missing_bits, words_of
 from ssnpblup.markers.dosages import LAYER_WORTH, decode_dosages, layer_words
@@ -35,14 +36,14 @@ class PackedGenotypes:
         rows = len(self._mean) if transposed else self._animals
         out = np.zeros((-(-rows // BLOCK) * BLOCK, v.shape[1]))
         fixed_point = Digits(v, digits, units, transposed)
-        v, mean = fixed_point.rounded, self._mean[:, None]
-        as_missing = MISSING * sum(self._worth)
+        v, instead = fixed_point.rounded, self._mean - MISSING * sum(self._worth)
         if transposed:
             self._missing.add_product(v, True, out)
-            out[:rows] = out[:rows] * (mean - as_missing) - mean * v.sum(axis=0)
+            scale_rows(instead, out[:rows], out[:rows], plus=(self._mean, -column_sums(v)))
         else:
-            self._missing.add_product(v * (mean - as_missing), False, out)
-            out -= (mean * v).sum(axis=0)
+            out[:] = -(self._mean @ v)
+            if len(self._missing):
+                self._missing.add_product(scale_rows(instead, v), False, out)
         for panels, worth in zip(self._layers, self._worth, strict=True):
             for first, blocks in panels.runs():
                 add_product(blocks, fixed_point, first, out, worth)
@@ -125,10 +126,20 @@ class WithCombinations(PackedGenotypes):
 
     def product(self, v: np.ndarray, transposed: bool, digits: int, units: np.ndarray) -> np.ndarray:
         count, size = len(self._dense), units * 256.0**digits
-        single = (v / size).astype(np.float32)
-        if transposed:
-            return self._packed.product(v[count:], True, digits, units) + size * (self._dense.T @ single[:count])
-        return np.r_[size * (self._dense @ single), self._packed.product(v, False, digits, units)]
+        out = self._packed.product(v[count:] if transposed else v, transposed, digits, units)
+
+        def add(start: int, stop: int) -> None:
+            out[start:stop] += self._dense[:, start:stop].T @ (v[:count] / size).astype(np.float32) * size
+
+        def times(start: int, stop: int) -> np.ndarray:
+            return self._dense[:, start:stop] @ (v[start:stop] / size).astype(np.float32) * size
+
+        markers, least = self._dense.shape[1], 4 * LEAST_WORK // max(count, 8)
+        if not transposed:
+            return np.r_[np.sum(threads.split(times, markers, least), axis=0), out]
+        if v[:count].any():
+            threads.split(add, markers, least)
+        return out
 
     def panel(self, index: int, scale: np.ndarray, animals: np.ndarray, dtype: type) -> np.ndarray:
         """The dense rows must all be among `animals`, and come first."""

@@ -2,11 +2,17 @@
 
 import numpy as np
 
+from ssnpblup.linalg.blocks import LEAST_WORK
+from ssnpblup.linalg.rows import pointers
 from ssnpblup.markers.simd import BLOCK, LANES, PLANES, STRIPS, add_block
 from ssnpblup.runtime import threads
+from ssnpblup.runtime.intrinsics import onward, raw
 from ssnpblup.runtime.jit import kernel
+from ssnpblup.runtime.meter import metered
 
 LOW_BIT = 1
+_ROWS_A_LOOP = 64
+"""Rows of a few columns that are taken as one, which is long enough for vector instructions."""
 _GROUPS_A_PASS = 12
 """Groups of planes that share one pass over the genotypes; their sums stay in the level 2 cache."""
 _BLOCKS_A_SUM = 4096
@@ -15,16 +21,44 @@ _BLOCKS_A_SUM = 4096
 
 def units_of(v: np.ndarray, digits: int) -> np.ndarray:
     """What the last digit of each column is worth, when the first just holds its largest element."""
-    return _largest(np.ascontiguousarray(v)).clip(np.finfo(float).tiny * 256.0**digits) / (127 * 256.0 ** (digits - 1))
+    v = np.ascontiguousarray(v)
+    largest = np.max(
+        threads.split(lambda *span: _largest(v, *span), len(v), 2 * LEAST_WORK // max(v.shape[1], 1)), axis=0
+    )
+    return largest.clip(np.finfo(float).tiny * 256.0**digits) / (127 * 256.0 ** (digits - 1))
+
+
+def rounded(v: np.ndarray, digits: int) -> np.ndarray:
+    """The nearest columns whose products at so many digits are exact."""
+    v, out = np.ascontiguousarray(v, float), np.empty(v.shape)
+    units = np.tile(units_of(v, digits), _ROWS_A_LOOP)
+    threads.split(
+        lambda a, b: _round(v[a:b].ravel(), units, out[a:b].ravel()), len(v), LEAST_WORK // max(v.shape[1], 1)
+    )
+    return out
 
 
 @kernel
-def _largest(v: np.ndarray) -> np.ndarray:
-    largest = np.zeros(v.shape[1])
-    for row in range(len(v)):
+def _largest(v: np.ndarray, start: int, stop: int) -> np.ndarray:
+    largest = np.zeros((_ROWS_A_LOOP, v.shape[1]))
+    so_far = raw(largest)
+    for first in range(start, stop, _ROWS_A_LOOP):
+        given = onward(raw(v), first * v.shape[1])
+        for i in range(min(_ROWS_A_LOOP, stop - first) * v.shape[1]):
+            so_far[i] = abs(given[i]) if abs(given[i]) > so_far[i] else so_far[i]
+    for row in range(1, _ROWS_A_LOOP):
         for column in range(v.shape[1]):
-            largest[column] = max(largest[column], abs(v[row, column]))
-    return largest
+            largest[0, column] = max(largest[0, column], largest[row, column])
+    return largest[0]
+
+
+@kernel
+def _round(v: np.ndarray, units: np.ndarray, out: np.ndarray) -> None:
+    unit = raw(units)
+    for first in range(0, len(v), max(len(units), 1)):
+        given, result = onward(raw(v), first), onward(raw(out), first)
+        for i in range(min(len(units), len(v) - first)):
+            result[i] = np.rint(given[i] / unit[i]) * unit[i]
 
 
 class Digits:
@@ -33,14 +67,14 @@ class Digits:
     def __init__(self, v: np.ndarray, digits: int, units: np.ndarray, transposed: bool) -> None:
         rows, self.columns = v.shape
         self.digits, self.transposed = digits, transposed
-        columns = np.ascontiguousarray(v.T)
+        v = np.ascontiguousarray(v, float)
         self.unit = units
         blocks, groups = -(-rows // BLOCK), -(-self.columns * digits // PLANES)
         self.planes = np.zeros((blocks, groups, BLOCK * PLANES * (1 if transposed else 4)), np.int8)
         self.rounded = np.empty((rows, self.columns))
         """The vector that the digits stand for."""
         threads.split(
-            lambda *span: _write_digits(columns, self.unit, digits, transposed, self.planes, self.rounded, *span),
+            lambda *span: _write_digits(v, self.unit, digits, transposed, self.planes, self.rounded, *span),
             blocks,
             least=max(1, 64 // self.columns),
         )
@@ -48,7 +82,7 @@ class Digits:
 
 @kernel
 def _write_digits(
-    columns: np.ndarray,
+    v: np.ndarray,
     unit: np.ndarray,
     digits: int,
     transposed: bool,
@@ -58,30 +92,39 @@ def _write_digits(
     stop: int,
 ) -> None:
     """Lay the digits out as `simd` reads them: four rows' digits to a word."""
-    whole = np.zeros(BLOCK, np.int64)
+    width = v.shape[1]
+    buffers = np.zeros(BLOCK), np.zeros(BLOCK, np.int64), np.zeros(BLOCK, np.uint8)
+    values, whole, digit, words = *pointers(buffers), raw(buffers[2].view(np.uint32))
     for block in range(start, stop):
-        for column in range(len(columns)):
+        count = min(BLOCK, len(v) - block * BLOCK)
+        buffers[0][count:] = 0
+        for column in range(width):
+            given, kept = (
+                onward(raw(v), block * BLOCK * width + column),
+                onward(raw(rounded), block * BLOCK * width + column),
+            )
+            own_unit = unit[column]
+            for i in range(count):
+                values[i] = given[i * width]
             for i in range(BLOCK):
-                row = block * BLOCK + i
-                whole[i] = 0
-                if row < len(rounded):
-                    value = np.rint(columns[column, row] / unit[column])
-                    whole[i], rounded[row, column] = value, value * unit[column]
+                values[i] = np.rint(values[i] / own_unit)
+                whole[i] = np.int64(values[i])
+            for i in range(count):
+                kept[i * width] = values[i] * own_unit
             for plane in range(column * digits, (column + 1) * digits):
-                out, p = planes[block, plane // PLANES].view(np.uint32), plane % PLANES
+                for i in range(BLOCK):
+                    digit[i], whole[i] = whole[i] & 255, (whole[i] + 128) >> 8
+                out, p = raw(planes[block, plane // PLANES].view(np.uint32)), plane % PLANES
                 for quad in range(BLOCK // 4):
-                    first, step = (quad // 4 * 16 + quad % 4, 4) if transposed else (4 * quad, 1)
-                    word = 0
-                    for b in range(4):
-                        word |= (whole[first + b * step] & 255) << 8 * b
                     if transposed:
+                        first, word = quad // 4 * 16 + quad % 4, 0
+                        for b in range(4):
+                            word |= np.int64(digit[first + 4 * b]) << 8 * b
                         out[quad * PLANES + p] = word
                     else:
-                        at = (4 * quad // LANES * PLANES + p) * LANES + 4 * quad % LANES
+                        at, word = (4 * quad // LANES * PLANES + p) * LANES + 4 * quad % LANES, np.int64(words[quad])
                         for b in range(4):
                             out[at + b] = word
-                for i in range(BLOCK):
-                    whole[i] = (whole[i] + 128) >> 8
 
 
 def add_product(blocks: np.ndarray, v: Digits, first: int, out: np.ndarray, worth: float, bits: int = 3) -> None:
@@ -91,11 +134,12 @@ def add_product(blocks: np.ndarray, v: Digits, first: int, out: np.ndarray, wort
     panels = slice(first, first + len(blocks))
     planes, target = (v.planes, out[first * BLOCK :]) if v.transposed else (v.planes[panels], out)
     scales = (worth * v.unit[:, None] * 256.0 ** np.arange(v.digits)).ravel()
-    threads.split(
-        lambda *span: _multiply(v.transposed, bits, blocks, planes, scales, v.digits, target, *span),
-        blocks.shape[0 if v.transposed else 1],
-        least=-(-32 // (len(planes) * planes.shape[1])),
-    )
+    with metered("genotypes", blocks.nbytes * -(-planes.shape[1] // _GROUPS_A_PASS)):
+        threads.split(
+            lambda *span: _multiply(v.transposed, bits, blocks, planes, scales, v.digits, target, *span),
+            blocks.shape[0 if v.transposed else 1],
+            least=-(-32 // (len(planes) * planes.shape[1])),
+        )
 
 
 @kernel

@@ -5,6 +5,8 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
+from ssnpblup.linalg.blocks import copy as copy_of
+from ssnpblup.linalg.blocks import put_rows, take_rows, zeros
 from ssnpblup.pedigree.partition import Partition
 from ssnpblup.pedigree.pedigree import half_shares
 
@@ -20,11 +22,12 @@ class BaseEffects:
     ) -> None:
         pedigree = partition.pedigree
         self.groups, self.random, self._L = len(groups), random, pedigree.L
+        self._L.is_repeated = bool(groups)
         self.names = groups + [J_FACTOR] * j_factor
         self.size = len(self.names)
-        # Q = (I - P/2)^-1 times the halves that come straight from a group, and (I - P/2)^-1 = L'^-1 D^1/2.
-        self._from_groups = half_shares(parent_groups, len(groups))
-        self._from_groups.data /= np.sqrt(np.repeat(pedigree.mendelian, np.diff(self._from_groups.indptr)))
+        # Q = (I - P/2)^-1 times the halves that come straight from a group, and I - P/2 is L' without its D^1/2.
+        self._with_group = np.flatnonzero((parent_groups >= 0).any(axis=1))
+        self._halves = half_shares(parent_groups[self._with_group], len(groups))
         self.J = np.zeros((pedigree.size, 0))
         if j_factor:
             self.J = partition.impute(np.full((len(partition.genotyped), 1), -1.0))
@@ -36,8 +39,11 @@ class BaseEffects:
 
     def group_part(self, g: np.ndarray) -> np.ndarray:
         """Q g"""
-        direct = self._from_groups @ g[: self.groups]
-        return self._L.solve_transposed(direct) if self.groups else direct
+        direct = zeros(self._L.size, g.shape[1])
+        if self.groups:
+            put_rows(self._halves @ g[: self.groups], self._with_group, direct)
+            self._L.substitute(direct, transposed=True)
+        return direct
 
     def times(self, g: np.ndarray) -> np.ndarray:
         out = self.group_part(g)
@@ -46,11 +52,14 @@ class BaseEffects:
         return out
 
     def transposed_times(self, u: np.ndarray) -> np.ndarray:
-        shares = self._from_groups.T @ (self._L.solve(u) if self.groups else u)
+        shares = np.zeros((0, u.shape[1]))
+        if self.groups:
+            self._L.substitute(passed_up := copy_of(u), transposed=False)
+            shares = self._halves.T @ take_rows(passed_up, self._with_group)
         return np.r_[shares, self.J.T @ u]
 
     def matrix(self) -> sp.csr_array:
         """[Q J] itself. An animal has an entry for each group among its ancestors."""
         units = np.eye(self.size)
         parts = [sp.csr_array(self.times(units[:, first : first + _WIDTH])) for first in range(0, self.size, _WIDTH)]
-        return sp.hstack(parts, format="csr")
+        return sp.hstack([sp.csr_array((len(self.J), 0)), *parts], format="csr")

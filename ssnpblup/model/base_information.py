@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ssnpblup.linalg.triangular import Triangular
-from ssnpblup.model.base_effects import BaseEffects
 from ssnpblup.model.design import Design
 from ssnpblup.model.fixed import FixedEffects
 from ssnpblup.model.residuals import ResidualWeights
@@ -19,25 +18,27 @@ from ssnpblup.runtime.jit import kernel
 
 _CHUNK_NUMBERS = 1 << 20
 
+Shares = sp.csr_array | np.ndarray
+"""Animals x regressions, as [Q J] is."""
+
 
 def base_information(
-    design: Design, weights: ResidualWeights, fixed: FixedEffects, base: BaseEffects
+    design: Design, weights: ResidualWeights, fixed: FixedEffects, shares: Shares
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix, over base effects x genetic effects, and the diagonal of Y'R^-1 Y."""
-    size = base.size * design.k
-    information, diagonal = np.zeros((size, size)), np.zeros(size)
+    """The matrix, over the columns of `shares` x genetic effects; and Y'R^-1 Y."""
+    size = shares.shape[1] * design.k
+    information, whole = np.zeros((2, size, size))
     if not size:
-        return information, diagonal
-    shares, factor = base.matrix(), fixed.factor.matrix()
+        return information, whole
+    factor = fixed.factor.matrix()
     # Traits that no residual links, such as those of two lactations, have no element in common.
     count, set_of_trait = connected_components(sp.csr_array(weights.inverses.any(axis=0)))
     for number in range(count):
         traits = np.flatnonzero(set_of_trait == number)
         places = (np.arange(size // design.traits)[:, None] * design.traits + traits).ravel()
-        information[np.ix_(places, places)], diagonal[places] = _Pass(
-            design, weights, fixed, factor, shares, traits
-        ).run()
-    return information, diagonal
+        own = np.ix_(places, places)
+        information[own], whole[own] = _Pass(design, weights, fixed, factor, shares, traits).run()
+    return information, whole
 
 
 class _Pass:
@@ -47,11 +48,11 @@ class _Pass:
         weights: ResidualWeights,
         fixed: FixedEffects,
         factor: sp.csc_array,
-        shares: sp.csr_array,
+        shares: Shares,
         traits: np.ndarray,
     ) -> None:
         self._weights, self._shares, self._traits = weights, shares, traits
-        self._X, self._Z = design.X.rows.matrix(), design.Z.rows.matrix()
+        self._X, self._Z = design.X, design.Z
         self._first_genetic, self._slots = design.further_rows, design.Z.slots[design.genetic]
         self._width = shares.shape[1] * self._slots * len(traits)
 
@@ -78,12 +79,12 @@ class _Pass:
             explained += VV
             rest[unknowns - self._leading] += left
         V = Triangular.of(self._L[self._leading :, self._leading :]).solve(rest)
-        return whole - explained - V.T @ V, np.diag(whole)
+        return whole - explained - V.T @ V, whole
 
     def _of_chunk(self, chunk: int) -> tuple[np.ndarray, ...]:
         """Y'R^-1 Y; V'V of the first term's levels; and what these leave of the other unknowns' X'R^-1 Y."""
         records = self._chunks[chunk]
-        X = self._X[records]
+        X = self._X.matrix(records)
         rows = np.flatnonzero(np.bincount(X.indices))
         X = X[:, rows]
         parts = (slice(first, first + 2 * self._step) for first in range(0, max(len(records), 1), 2 * self._step))
@@ -112,17 +113,13 @@ class _Pass:
 
     def _Y(self, records: np.ndarray) -> np.ndarray:
         """For one trait: records x (base effects and slots)."""
-        Z = self._Z[records]
+        Z = self._Z.matrix(records)
         out = np.zeros((len(records), self._shares.shape[1], self._slots))
-        _add_shares(
-            Z.indptr,
-            Z.indices - self._first_genetic,
-            Z.data,
-            self._shares.indptr,
-            self._shares.indices,
-            self._shares.data,
-            out,
-        )
+        arrays = Z.indptr, Z.indices - self._first_genetic, Z.data
+        if isinstance(self._shares, np.ndarray):
+            _add_dense_shares(*arrays, self._shares, out)
+        else:
+            _add_shares(*arrays, self._shares.indptr, self._shares.indices, self._shares.data, out)
         return out.reshape(len(records), self._width // len(self._traits))
 
     def _shapes_of_inverse(self, records: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -158,3 +155,15 @@ def _add_shares(
                 animal, slot = divmod(rows[p], out.shape[2])
                 for q in range(share_starts[animal], share_starts[animal + 1]):
                     out[record, groups[q], slot] += values[p] * shares[q]
+
+
+@kernel
+def _add_dense_shares(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, shares: np.ndarray, out: np.ndarray
+) -> None:
+    for record in range(len(out)):
+        for p in range(starts[record], starts[record + 1]):
+            if rows[p] >= 0:
+                animal, slot = divmod(rows[p], out.shape[2])
+                for column in range(shares.shape[1]):
+                    out[record, column, slot] += values[p] * shares[animal, column]

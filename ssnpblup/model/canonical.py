@@ -60,8 +60,9 @@ class OwnInformation:
 
     def __init__(self, design: Design, weights: ResidualWeights) -> None:
         self._Z, self._genetic, self._weights = design.Z, design.genetic, weights
+        self._rows = design.Z.rows
         self._by_node, self._first_nodes = design.Z.records_by_node(), np.cumsum([0, *design.Z.levels])
-        self._longest = int(np.diff(design.Z.rows.arrays[0]).max(initial=0))
+        self._longest = int(np.diff(self._rows.arrays[0]).max(initial=0))
 
     def canonical(self, roots: list[Root]) -> list[Root]:
         """The same covariances, turned."""
@@ -98,7 +99,7 @@ class OwnInformation:
         further = sum(len(roots[other].matrix) for other in absorbed)
         W = np.zeros((len(levels), further + len(T), further + len(T)))
         layout = Z.first_rows, np.array(Z.slots), first_slots, self._longest
-        _local(levels, term, self._first_nodes[term], Z.rows.arrays, self._by_node, self._weights.arrays, layout, W)
+        _local(levels, term, self._first_nodes[term], self._rows.arrays, self._by_node, self._weights.arrays, layout, W)
         own = W[:, further:, further:]
         if further:
             P = np.zeros((further, further))

@@ -90,7 +90,7 @@ def design_of(
     animal, fixed = index[records.animal[record]], fixed_terms(model, records)
 
     carriers = [records.animal] if records.dam is None else [records.animal, records.dam]
-    covariates = Covariates(model.genetic.regression, records).values() if model.genetic.regression else None
+    covariates = Covariates(model.genetic.regression, records).coefficients() if model.genetic.regression else None
     mates = _mates(records.mates, records.animal, index, animals) if records.mates else None
     places = [np.where((carrier >= 0) & model.has_genetic, index[carrier], -1) for carrier in carriers]
     genetic = Loading(animals, places, covariates, mates)
@@ -148,4 +148,4 @@ def _without_extreme_levels(model: Model, records: Records, used: np.ndarray) ->
 
 def _loading(term: Term) -> Loading:
     codes = [term.codes] if term.several is None else []
-    return Loading(len(term.levels), codes, term.covariates.values() if term.covariates else None, term.several)
+    return Loading(len(term.levels), codes, term.covariates.coefficients() if term.covariates else None, term.several)

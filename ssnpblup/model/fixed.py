@@ -10,6 +10,7 @@ from ssnpblup.linalg.triangular import Triangular
 from ssnpblup.model.design import Design
 from ssnpblup.model.normal import NormalEquations
 from ssnpblup.model.residuals import ResidualWeights
+from ssnpblup.runtime.meter import metered
 
 
 class FixedEffects:
@@ -37,7 +38,9 @@ class FixedEffects:
     def fit(self, y: np.ndarray | None = None, v: np.ndarray | None = None) -> np.ndarray:
         """The b that fits y - Z v best."""
         sweep = self._design.sweep
-        return self.expand(self.factor.solve_both(self.select(sweep(self._weights, sweep.fixed, y=y, v=v))))
+        sums = sweep(self._weights, sweep.fixed, y=y, v=v)
+        with metered("fixed effects", 32 * self.factor.nonzeros + 6 * sums.nbytes):
+            return self.expand(self.factor.solve_both(self.select(sums)))
 
     def select(self, b: np.ndarray) -> np.ndarray:
         return b.reshape(-1, b.shape[2]).take(self.places, axis=0)

@@ -113,6 +113,6 @@ class FixedGroups:
 
 def _records_by_animal(design: Design) -> np.ndarray:
     """How many observations each genetic effect of each animal acts on."""
-    Z = design.Z.rows.matrix()
+    Z = design.Z.matrix()
     acts_on = sp.csr_array((np.ones(len(Z.data)), Z.indices, Z.indptr), Z.shape)
     return (acts_on.T @ design.observed().astype(float))[design.further_rows :].reshape(-1, design.k)

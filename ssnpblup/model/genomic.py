@@ -6,7 +6,9 @@ import numpy as np
 from scipy.linalg import get_blas_funcs
 
 from ssnpblup.errors import InputError
-from ssnpblup.markers.matrix import FULL_PRECISION, MarkerMatrix, rounded
+from ssnpblup.linalg.blocks import column_sums, scale_rows
+from ssnpblup.markers.matrix import FULL_PRECISION, MarkerMatrix
+from ssnpblup.markers.products import rounded
 from ssnpblup.pedigree.partition import Partition
 
 
@@ -21,20 +23,23 @@ class Markers:
     scale: np.ndarray
 
     def times(self, v: np.ndarray, digits: int = FULL_PRECISION) -> np.ndarray:
-        return self.effects_times(self.scale[:, None] * v, digits)
+        return self.effects_times(scale_rows(self.scale, v), digits)
 
     def rounded_times(self, v: np.ndarray, digits: int) -> tuple[np.ndarray, np.ndarray]:
         """A vector near v whose product at so many digits is exact, and that product."""
-        scale = self.scale[:, None]
-        effects = rounded(scale * v, digits)
-        return np.divide(effects, scale, out=v.copy(), where=scale > 0), self.effects_times(effects, digits)
+        effects, unused = rounded(scale_rows(self.scale, v), digits), self.scale == 0
+        near = scale_rows(1 / (self.scale + unused), effects)
+        near[unused] = v[unused]
+        return near, self.effects_times(effects, digits)
 
     def effects_times(self, effects: np.ndarray, digits: int = FULL_PRECISION) -> np.ndarray:
         """(counts - 2p) times effects per copy of an allele."""
-        return self.X.times(effects, digits) + self.offset @ effects
+        product = self.X.times(effects, digits)
+        return product + self.offset @ effects if self.offset.any() else product
 
     def transposed_times(self, v: np.ndarray, digits: int = FULL_PRECISION) -> np.ndarray:
-        return self.scale[:, None] * (self.X.transposed_times(v, digits) + self.offset[:, None] * v.sum(axis=0))
+        product = self.X.transposed_times(v, digits)
+        return scale_rows(self.scale, product, product, plus=(self.scale * self.offset, column_sums(v)))
 
     def rounded_transposed_times(self, v: np.ndarray, digits: int) -> tuple[np.ndarray, np.ndarray]:
         v = rounded(v, digits)

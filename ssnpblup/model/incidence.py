@@ -1,6 +1,7 @@
 """A design matrix for one trait. That of all traits is its Kronecker product with I, and is never formed."""
 
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,8 +9,21 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ssnpblup.linalg import kinds
+from ssnpblup.linalg.blocks import LEAST_WORK
+from ssnpblup.linalg.kinds import add_product, chunk_rows
 from ssnpblup.linalg.rows import SparseRows
+from ssnpblup.runtime import threads
 from ssnpblup.runtime.jit import kernel
+
+_NO_REST = np.zeros(0, np.int64), np.zeros(0, np.int32), np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    table: np.ndarray
+    lines: np.ndarray
+    """Each record's line of the table. Days in milk, for one, have a few hundred values."""
 
 
 @dataclass(frozen=True)
@@ -19,13 +33,13 @@ class Loading:
     levels: int
     codes: Sequence[np.ndarray]
     """For each kind of effect, such as direct and maternal, each record's level or -1."""
-    coefficients: np.ndarray | None
+    coefficients: Coefficients | None
     several: sp.csr_array | None = None
     """Records x levels, for one more kind of effect, of which a record has a weighted sum over several levels."""
 
     @property
     def per_kind(self) -> int:
-        return 1 if self.coefficients is None else self.coefficients.shape[1]
+        return 1 if self.coefficients is None else self.coefficients.table.shape[1]
 
     @property
     def slots(self) -> int:
@@ -39,7 +53,12 @@ class Incidence:
         self.levels, self.slots = [term.levels for term in loadings], [term.slots for term in loadings]
         self.first_rows = np.cumsum([0, *(term.levels * term.slots for term in loadings)])
         self.size = int(self.first_rows[-1])
-        self.rows = SparseRows(self._matrix(loadings, records))
+        self.records, self.kinds = len(records), self._kinds(loadings, records)
+        self._rest: sp.csr_array | None = None
+        self._rows: Callable[[], SparseRows | None] = lambda: None
+        for term, first in zip(loadings, self.first_rows, strict=False):
+            if term.several is not None:
+                self._add_rest(self._sums(term, term.several[records], int(first), records))
 
     def with_terms(self, matrix: sp.sparray, levels: Sequence[int], slots: Sequence[int]) -> "Incidence":
         """With more terms, which are given together as records x rows of effects."""
@@ -47,8 +66,47 @@ class Incidence:
         vars(wider).pop("node_of_row", None)
         wider.levels, wider.slots = [*self.levels, *levels], [*self.slots, *slots]
         wider.first_rows = np.cumsum([0, *np.multiply(wider.levels, wider.slots)])
-        wider.size, wider.rows = int(wider.first_rows[-1]), SparseRows(sp.hstack([self.rows.matrix(), matrix], "csr"))
+        wider.size, wider._rest, wider._rows = int(wider.first_rows[-1]), None, lambda: None
+        before = sp.csr_array((self.records, self.size)) if self._rest is None else self._rest
+        wider._add_rest(sp.hstack([before, matrix], "csr"))
         return wider
+
+    @property
+    def bytes(self) -> int:
+        return sum(array.nbytes for array in (self.kinds.numbers, self.kinds.tables, *self.kinds.rest))
+
+    def matrix(self, records: np.ndarray | slice = slice(None)) -> sp.csr_array:
+        """The rows of some records, or of all. That takes many times the memory of `kinds`."""
+        some = (
+            np.arange(*records.indices(self.records))
+            if isinstance(records, slice)
+            else records.astype(np.int64, copy=False)
+        )
+        starts, columns, values = kinds.sparse_rows(self.kinds, some)
+        matrix = sp.csr_array(
+            (values, columns, starts.astype(sp.get_index_dtype(maxval=len(values)))), (len(some), self.size)
+        )
+        return matrix if self._rest is None else matrix + self._rest[some]
+
+    @property
+    def rows(self) -> SparseRows:
+        """The whole `matrix`, which is shared as long as anything holds it."""
+        rows = self._rows() or SparseRows(self.matrix())
+        self._rows = weakref.ref(rows)
+        return rows
+
+    def __matmul__(self, v: np.ndarray) -> np.ndarray:
+        out = np.zeros((self.records, *v.shape[1:]))
+        self.add_product(1.0, v, out)
+        return out
+
+    def add_product(self, factor: float, v: np.ndarray, out: np.ndarray) -> None:
+        """Add `factor` times the product with v to `out`, which must be contiguous."""
+        assert out.flags.c_contiguous
+        if out.size and self.size:
+            target = out.reshape(self.records, -1)
+            v = np.ascontiguousarray(v, float).reshape(-1, target.shape[1])
+            threads.split(lambda *span: _add(self.kinds, factor, v, target, *span), len(out), LEAST_WORK // v.shape[1])
 
     def by_term(self, effects: np.ndarray) -> Iterator[np.ndarray]:
         """Views of rows x traits x right-hand sides, as levels x (slots and traits) x right-hand sides."""
@@ -62,34 +120,45 @@ class Incidence:
 
     def records_by_node(self) -> tuple[np.ndarray, np.ndarray]:
         """Starts, and the records that load on each node."""
-        return _records_by_node(self.rows.arrays[0], self.rows.arrays[1], self.node_of_row, sum(self.levels))
+        return _records_by_node(*self.rows.arrays[:2], self.node_of_row, sum(self.levels))
 
-    def _matrix(self, loadings: list[Loading], records: np.ndarray) -> sp.csr_array:
-        kinds = [
-            (term, first, kind)
-            for term, first in zip(loadings, self.first_rows, strict=False)
-            for kind in range(len(term.codes))
-        ]
-        counts = sum((term.codes[kind] >= 0) * term.per_kind for term, _, kind in kinds)
-        starts = np.r_[0, np.cumsum(np.asarray(counts)[records])]
-        columns, values, filled = np.empty(starts[-1], np.int32), np.empty(starts[-1]), starts[:-1].copy()
-        for term, first, kind in kinds:
-            coefficients = np.ones((1, 1)) if term.coefficients is None else np.ascontiguousarray(term.coefficients)
-            codes, offset = term.codes[kind].astype(np.int64, copy=False), first + kind * term.per_kind
-            _fill(records, codes, coefficients, offset, term.slots, filled, columns, values)
-        starts = starts.astype(sp.get_index_dtype(maxval=len(values)))
-        matrix = sp.csr_array((values, columns, starts), (len(records), self.size))
-        for term, first in zip(loadings, self.first_rows, strict=False):
-            if term.several is not None:
-                matrix = matrix + self._sums(term, term.several[records], int(first), records)
-        return matrix
+    def _kinds(self, loadings: list[Loading], records: np.ndarray) -> kinds.Kinds:
+        described: list[list[int]] = []
+        numbers: list[np.ndarray] = []
+        tables, is_common = [np.ones(1)], True
+        for term, first in reversed(list(zip(loadings, self.first_rows, strict=False))):
+            lines, table = kinds.NONE, 0
+            if term.coefficients:
+                lines, table = len(numbers), sum(map(len, tables))
+                own_lines, own_table = term.coefficients.lines[records], term.coefficients.table
+                if 4 * len(own_table) > len(records):  # in the records' order, a long table is read in one run
+                    own_lines, own_table = np.arange(len(records)), own_table[own_lines]
+                numbers.append(own_lines.astype(np.int32, copy=False))
+                tables.append(own_table.ravel())
+            is_common &= term.levels == len(term.codes) == 1 and term.several is None and not term.codes[0].any()
+            for kind, codes in reversed(list(enumerate(term.codes))):
+                column = int(first) + kind * term.per_kind
+                described.insert(0, [kinds.NONE if is_common else len(numbers), lines, table, term.per_kind, column])
+                if not is_common:
+                    own = codes[records].astype(np.int32)
+                    numbers.append(np.where(own >= 0, own * np.int32(term.slots) + np.int32(column), kinds.NONE))
+        stacked = np.array(numbers or [np.zeros(len(records))], np.int32)
+        counting = np.arange(max(term.per_kind for term in loadings), dtype=np.int32)
+        return kinds.Kinds(
+            np.array(described, np.int64).reshape(-1, 5), stacked, np.concatenate(tables), _NO_REST, counting
+        )
+
+    def _add_rest(self, more: sp.csr_array) -> None:
+        self._rest = more if self._rest is None else self._rest + more
+        self.kinds = self.kinds._replace(rest=SparseRows(self._rest).arrays)
 
     def _sums(self, term: Loading, several: sp.csr_array, first: int, records: np.ndarray) -> sp.csr_array:
         """The entries of a term's last kind."""
         slots = np.arange(term.slots - term.per_kind, term.slots, dtype=np.int32)
         columns = first + several.indices[:, None] * term.slots + slots
-        coefficients = np.ones((len(records), 1)) if term.coefficients is None else term.coefficients[records]
-        values = np.repeat(np.nan_to_num(coefficients), np.diff(several.indptr), axis=0) * several.data[:, None]
+        own = term.coefficients
+        coefficients = own.table[own.lines[records]] if own else np.ones((len(records), 1))
+        values = np.repeat(coefficients, np.diff(several.indptr), axis=0) * several.data[:, None]
         starts = several.indptr.astype(sp.get_index_dtype(maxval=values.size)) * term.per_kind
         sums = sp.csr_array((values.ravel(), columns.ravel(), starts), (len(records), self.size))
         sums.sort_indices()  # so that the whole is sorted, and a record's terms stay in order
@@ -97,26 +166,10 @@ class Incidence:
 
 
 @kernel
-def _fill(
-    records: np.ndarray,
-    codes: np.ndarray,
-    coefficients: np.ndarray,
-    offset: int,
-    slots: int,
-    filled: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    for i, record in enumerate(records):
-        if codes[record] >= 0:
-            for j in range(coefficients.shape[1]):
-                value = coefficients[min(record, len(coefficients) - 1), j]
-                # A covariate is missing only where no trait of the record needs it.
-                columns[filled[i]], values[filled[i]] = (
-                    offset + codes[record] * slots + j,
-                    value if value == value else 0,
-                )
-                filled[i] += 1
+def _add(M: kinds.Kinds, factor: float, v: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    step = chunk_rows(v.shape[1])
+    for first in range(start, stop, step):
+        add_product(M, first, min(first + step, stop), factor, v, out[first:])
 
 
 @kernel

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ssnpblup.inputs.covariances import Covariances
-from ssnpblup.linalg.blocks import mix, wide
+from ssnpblup.linalg.blocks import add, mix, wide
 from ssnpblup.model.base_effects import BaseEffects
 from ssnpblup.model.base_equations import BaseEquations
 from ssnpblup.model.base_information import base_information
@@ -19,6 +19,7 @@ from ssnpblup.model.design import Design
 from ssnpblup.model.fixed import FixedEffects
 from ssnpblup.model.residuals import ResidualWeights
 from ssnpblup.runtime import threads
+from ssnpblup.runtime.meter import metered
 
 
 class LeastSquares:
@@ -39,10 +40,10 @@ class LeastSquares:
                 lambda: FixedEffects(design, self.weights),
                 lambda: turned or OwnInformation(design, self.weights).canonical(roots),
             )
-            information = base_information(design, self.weights, self.fixed, base)
+            information, whole = base_information(design, self.weights, self.fixed, base.matrix())
         self.root, self.rank = self.roots[design.genetic], self.roots[design.genetic].rank
         """Of the genetic effects."""
-        self.base_equations = BaseEquations(base, self.root, *information)
+        self.base_equations = BaseEquations(base, self.root, information, np.diag(whole).copy())
         self.first = np.cumsum(
             [0, *(levels * root.rank for levels, root in zip(design.Z.levels, self.roots, strict=True))]
         )
@@ -55,7 +56,7 @@ class LeastSquares:
     def y(self) -> np.ndarray:
         """The records less their fit by the fixed effects alone, so that a large mean costs no digits."""
         b, y = self._b_of_y, self.design.y()
-        self.design.X.rows.add_product(-1.0, b, y)
+        self.design.X.add_product(-1.0, b, y)
         return y
 
     @cached_property
@@ -92,17 +93,21 @@ class LeastSquares:
         """What Z multiplies: the effects in their traits' units, with the groups' part added to u."""
         Z = self.design.Z
         rows = np.empty((Z.size, self.design.traits, effects.shape[1]))
-        for root, part, out in zip(self.roots, self.by_term(effects), Z.by_term(rows), strict=True):
-            mix(root.matrix, part, out)
+        with metered("mixing by T", 2 * rows.nbytes):
+            for root, part, out in zip(self.roots, self.by_term(effects), Z.by_term(rows), strict=True):
+                mix(root.matrix, part, out)
         if self.base_equations.size:
-            self._of_animals(rows)[:] += self.base.times(self.base_equations.g(effects[self.groups]))
+            with metered("groups", 4 * self._of_animals(rows).nbytes):
+                add(1.0, self.base.times(self.base_equations.g(effects[self.groups])), self._of_animals(rows))
         return rows
 
     def rows_transposed(self, rows: np.ndarray, out: np.ndarray, sign: float = 1.0) -> None:
-        for root, part, own in zip(self.roots, self.design.Z.by_term(rows), self.by_term(out), strict=True):
-            mix(sign * root.matrix.T, part, own)
+        with metered("mixing by T", 2 * rows.nbytes):
+            for root, part, own in zip(self.roots, self.design.Z.by_term(rows), self.by_term(out), strict=True):
+                mix(sign * root.matrix.T, part, own)
         if self.base_equations.size:
-            by_group = self.base.transposed_times(self._of_animals(rows))
+            with metered("groups", 2 * self._of_animals(rows).nbytes):
+                by_group = self.base.transposed_times(self._of_animals(rows))
             out[self.groups] = sign * self.base_equations.g_transposed(by_group)
 
     def _of_animals(self, rows: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numba import carray
 
 from ssnpblup.linalg.incomplete import Columns
 from ssnpblup.linalg.rows import SparseRows, add_multiple, pointers
@@ -32,10 +33,12 @@ class NormalEquations:
         order: np.ndarray,
         prior: SparseRows | None = None,
         more: tuple[SparseRows, np.ndarray] | None = None,
+        negligible: float = 0.0,
     ) -> None:
         """`order` is that of the nodes in the matrix. `prior` links nodes, and each of their unknowns with its like.
 
-        `more` is a second prior, with a factor for each unknown of a node.
+        `more` is a second prior, with a factor for each unknown of a node. The records' part leaves out what is
+        `negligible`, but for the diagonal.
         """
         self._order = order
         term = np.repeat(np.arange(len(D.levels), dtype=np.int32), D.levels)
@@ -49,12 +52,22 @@ class NormalEquations:
         first_row = (np.cumsum(slots) - slots).astype(np.int32)
         padded = np.zeros((len(transforms), *shapes.max(axis=0)))
         for own, T in zip(padded, transforms, strict=True):
-            own[: T.shape[0], : T.shape[1]] = T
+            own.ravel()[: T.size] = T.ravel()
         none, ones = SparseRows(sp.csr_array((len(order), len(order)))), np.ones(padded.shape[2])
         second, factors = more or (none, ones)
         priors = ((prior or none).arrays, ones), (second.arrays, factors)
         self._nodes = D.node_of_row, first_row, term, position
-        self._arguments = D.rows.arrays, D.records_by_node(), weights.arrays, priors, self._nodes, shapes, padded
+        self._rows = D.rows
+        self._arguments = (
+            self._rows.arrays,
+            D.records_by_node(),
+            weights.arrays,
+            priors,
+            self._nodes,
+            shapes,
+            padded,
+            negligible,
+        )
         self._workspace = threading.local()
 
     def batches(self, nodes: int | None = None) -> Iterator[Columns]:
@@ -101,6 +114,7 @@ def _columns(
     nodes: tuple,
     shapes: np.ndarray,
     transforms: np.ndarray,
+    negligible: float,
     block_of: np.ndarray,
 ) -> Columns:
     term, position = raw(nodes[2]), raw(nodes[3])
@@ -111,16 +125,16 @@ def _columns(
     for node in some:
         count += shapes[term[node], 1]
     starts, rows, values = np.zeros(count + 1, np.int64), np.empty(8 * count, np.int32), np.empty(8 * count)
-    blocks, partners, half = np.zeros((4, full, full)), np.empty(4, np.int32), np.empty((full, widest))
+    blocks, partners, half = np.zeros((4, full * full)), np.empty(4, np.int32), np.empty(full * widest)
     j = at = 0
     for node in some:
         while True:
-            found = _blocks(node, D, by_node, weights, nodes, block_of, partners, blocks)
+            found = _blocks(node, D, by_node, weights, nodes, shapes, block_of, partners, blocks)
             if found >= 0:
                 break
-            blocks, partners = np.zeros((2 * len(blocks), full, full)), np.empty(2 * len(blocks), np.int32)
+            blocks, partners = np.zeros((2 * len(blocks), full * full)), np.empty(2 * len(blocks), np.int32)
         for i in range(found):
-            _transform(raw(blocks), i * full * full, term[node], term[partners[i]], shapes, transforms, half)
+            _transform(blocks, i, term[node], term[partners[i]], shapes, transforms, half)
 
         rank = shapes[term[node], 1]
         most = at + rank * (found * widest + own[0][node + 1] - own[0][node] + more[0][node + 1] - more[0][node])
@@ -129,17 +143,21 @@ def _columns(
         row_at, value_at, block_at = raw(rows), raw(values), raw(blocks)
         for c in range(rank):
             for i in range(found):
-                other = partners[i]
-                for d in range(c if other == node else 0, shapes[term[other], 1]):
-                    row_at[at], value_at[at] = position[other] + d, block_at[(i * full + c) * full + d]
-                    at += value_at[at] != 0
+                other, own_row = partners[i], position[node] + c
+                first, width = position[other], shapes[term[other], 1]
+                for d in range(c if other == node else 0, width):
+                    row, value = first + d, block_at[i * full * full + c * width + d]
+                    row_at[at], value_at[at] = row, value
+                    at += abs(value) > (negligible if row != own_row else 0.0)
             for (prior_starts, others, precisions), factors in both:
                 for p in range(prior_starts[node], prior_starts[node + 1]):
                     if position[others[p]] >= position[node]:
                         row_at[at], value_at[at], at = position[others[p]] + c, factors[c] * precisions[p], at + 1
             j += 1
             starts[j] = at
-        blocks[:found] = 0.0
+        for i in range(found):
+            for p in range(shapes[term[node], 0] * shapes[term[partners[i]], 0]):
+                block_at[i * full * full + p] = 0.0
     return starts, rows[:at], values[:at]
 
 
@@ -158,6 +176,7 @@ def _blocks(
     by_node: tuple,
     weights: tuple,
     nodes: tuple,
+    shapes: np.ndarray,
     block_of: np.ndarray,
     partners: np.ndarray,
     blocks: np.ndarray,
@@ -165,8 +184,8 @@ def _blocks(
     """The blocks of D' R^-1 D between a node and those not before it. Returns their number, or -1 if too many."""
     starts, columns, values = pointers(D)
     node_of, first_row, position, index = raw(nodes[0]), raw(nodes[1]), raw(nodes[3]), raw(block_of)
-    records, traits, full, found = raw(by_node[1]), weights[2].shape[1], blocks.shape[1], 0
-    inverse, out = weight_pointers(weights), raw(blocks)
+    records, traits, room, found = raw(by_node[1]), weights[2].shape[1], blocks.shape[1], 0
+    inverse, out, term = weight_pointers(weights), raw(blocks), raw(nodes[2])
     for r in range(by_node[0][node], by_node[0][node + 1]):
         record = records[r]
         for p in range(starts[record], starts[record + 1]):
@@ -183,29 +202,24 @@ def _blocks(
                         return -1
                     index[other], partners[found], found = found, other, found + 1
                 own_slot, other_slot = columns[p] - first_row[node], columns[q] - first_row[other]
-                at = (index[other] * full + own_slot * traits) * full + other_slot * traits
-                add_record(inverse, record, values[p] * values[q], out, at, full)
+                width = shapes[term[other], 0]
+                at = index[other] * room + (own_slot * width + other_slot) * traits
+                add_record(inverse, record, values[p] * values[q], out, at, width)
     for i in range(found):
         index[partners[i]] = -1
     return found
 
 
-@kernel
+@kernel(forceinline=True)
 def _transform(
-    blocks: Any, at: int, left: int, right: int, shapes: np.ndarray, transforms: np.ndarray, spare: np.ndarray
+    blocks: np.ndarray, i: int, left: int, right: int, shapes: np.ndarray, transforms: np.ndarray, spare: np.ndarray
 ) -> None:
-    """The block W at `at` becomes T' W T, with the T of two terms. Many elements of W are 0."""
-    full, widest, T, half = transforms.shape[1], transforms.shape[2], raw(transforms), raw(spare)
-    rank = shapes[right, 1]
-    for a in range(shapes[left, 0]):
-        for d in range(rank):
-            half[a * widest + d] = 0.0
-        for b in range(shapes[right, 0]):
-            value, blocks[at + a * full + b] = blocks[at + a * full + b], 0.0
-            if value != 0:
-                add_multiple(value, onward(T, (right * full + b) * widest), rank, onward(half, a * widest))
-    for a in range(shapes[left, 0]):
-        for c in range(shapes[left, 1]):
-            value = T[(left * full + a) * widest + c]
-            if value != 0:
-                add_multiple(value, onward(half, a * widest), rank, onward(blocks, at + c * full))
+    """Block i, W, becomes T' W T, with the T of two terms. Each matrix fills the start of its room."""
+    rows, columns, rank, width = shapes[left, 0], shapes[right, 0], shapes[left, 1], shapes[right, 1]
+    W, room = onward(raw(blocks), i * blocks.shape[1]), transforms.shape[1] * transforms.shape[2]
+    T_left, T_right, half = onward(raw(transforms), left * room), onward(raw(transforms), right * room), raw(spare)
+    if rows * columns == 1:
+        W[0] *= T_left[0] * T_right[0]
+    else:
+        np.dot(carray(W, (rows, columns)), carray(T_right, (columns, width)), carray(half, (rows, width)))
+        np.dot(carray(T_left, (rows, rank)).T, carray(half, (rows, width)), carray(W, (rank, width)))

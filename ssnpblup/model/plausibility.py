@@ -105,7 +105,7 @@ def _scales(model: Model, records: Records, equations: LeastSquares) -> Iterator
     """What the fixed effects leave of each trait, against the variance that the model gives it."""
     design, patterns = equations.design, equations.design.given.patterns
     some = slice(None, None, 1 + len(design.record) // _SAMPLE)
-    random = design.Z.rows.matrix()[some].power(2) @ equations.row_variances()
+    random = design.Z.matrix(some).power(2) @ equations.row_variances()
     pattern = patterns.of_record[some]
     residual = np.einsum("ctt->ct", equations.covariances.residual)[patterns.residual_class[pattern]]
     if len(patterns.scales):

@@ -7,40 +7,55 @@ from typing import Any
 
 import numpy as np
 
-from ssnpblup.linalg.blocks import wide
+from ssnpblup.linalg.blocks import LEAST_WORK, wide, zeros
+from ssnpblup.linalg.kinds import CODES, FIRST, LENGTH, NONE, Kinds, add_product, add_transposed_product, chunk_rows
 from ssnpblup.linalg.lanes import WIDEST, gather
-from ssnpblup.linalg.rows import equal_work, gather_row, pointers, scatter_row
 from ssnpblup.model.incidence import Incidence
 from ssnpblup.model.residuals import ResidualWeights
 from ssnpblup.runtime import threads
 from ssnpblup.runtime.intrinsics import onward, raw
 from ssnpblup.runtime.jit import kernel
+from ssnpblup.runtime.meter import metered
 
-_NOTHING = np.zeros(0)
-_BUFFER = 1024
-"""Numbers: two such buffers stay in the level 1 cache."""
+_NOTHING = np.zeros((0, 0))
 
 
 class Targets:
     """Where threads add to the rows of a design matrix. A row that several reach has a copy for each."""
 
     def __init__(self, incidence: Incidence, cuts: np.ndarray) -> None:
-        starts, columns, values = incidence.rows.arrays
-        targets, self.originals = columns, np.zeros(0, np.int32)
+        M, self.size, self.originals = incidence.kinds, incidence.size, np.zeros(0, np.int32)
+        common = M.kinds[M.kinds[:, CODES] == NONE]
+        self.common = (
+            slice(0, 0) if not len(common) else slice(common[0, FIRST], common[-1, FIRST] + common[-1, LENGTH])
+        )
+        """The rows that every record has."""
+        numbers, (starts, columns, values) = M.numbers, M.rest
         if len(cuts) > 2:
-            targets, self.originals = _own_copies(starts[cuts], columns, incidence.size)
-        self.size, self.arrays = incidence.size, (starts, targets if len(self.originals) else columns, values)
+            for row, length in M.kinds[M.kinds[:, CODES] != NONE][:, [CODES, LENGTH]]:
+                if (targets := self._with_copies(cuts, M.numbers[row], length)) is not None:
+                    numbers = numbers.copy() if numbers is M.numbers else numbers
+                    numbers[row] = targets
+            if len(columns) and (targets := self._with_copies(starts[cuts], columns, 1)) is not None:
+                columns = targets
+        self.kinds = M._replace(numbers=numbers, rest=(starts, columns, values))
+
+    def _with_copies(self, bounds: np.ndarray, codes: np.ndarray, length: int) -> np.ndarray | None:
+        targets, originals = _own_copies(bounds, codes, self.size, self.size + len(self.originals), length)
+        self.originals = np.r_[self.originals, (originals[:, None] + np.arange(length, dtype=np.int32)).ravel()]
+        return targets if len(originals) else None
 
 
 class Sweeper:
     def __init__(self, X: Incidence, Z: Incidence, traits: int, animal: np.ndarray) -> None:
         """`animal` is each record's, in ascending order."""
-        self._X, self._Z, self._traits = X.rows, Z.rows, traits
-        self._cuts = cuts = equal_work(X.rows.arrays[0] + Z.rows.arrays[0], traits)
+        self._X, self._Z, self._traits = X, Z, traits
+        parts = int(np.clip(4 * len(animal) * traits // LEAST_WORK, 1, 2 * threads.count() - (threads.count() == 1)))
+        self._cuts = cuts = np.arange(parts + 1) * len(animal) // parts
         # Between animals, so that most models' Z needs no copies.
         if animal.any():
-            cuts[1:-1] = np.searchsorted(animal, animal.take(cuts[1:-1], mode="clip"))
-        self.fixed, self.random = Targets(X, self._cuts), Targets(Z, self._cuts)
+            cuts[1:-1] = np.searchsorted(animal, animal[cuts[1:-1]])
+        self.fixed, self.random = Targets(X, cuts), Targets(Z, cuts)
 
     def __call__(
         self,
@@ -52,35 +67,40 @@ class Sweeper:
     ) -> np.ndarray:
         """X' or Z' times R^-1 (y - X b - Z v); into None, that vector itself. What is not given is 0."""
         sides = next(given.shape[2] for given in (y, b, v) if given is not None)
-        size, originals = (into.size, into.originals) if into else (self._X.shape[0], np.zeros(0, np.int32))
-        out = np.zeros((size + len(originals), self._traits, sides))
-        flat = [_NOTHING if given is None else given.reshape(-1) for given in (y, b, v)]
-        matrices = self._X.arrays, self._Z.arrays, (into or self.fixed).arrays
+        targets = into or self.fixed
+        size, originals = (into.size, into.originals) if into else (self._X.records, targets.originals[:0])
+        blocks = [_NOTHING if given is None else np.ascontiguousarray(wide(given)) for given in (y, b, v)]
+        matrices, numbers = (self._X.kinds, self._Z.kinds, targets.kinds), np.arange(self._traits, dtype=np.int32)
+        out_bytes = 8 * size * self._traits * sides
+        with metered("records", self._X.bytes + self._Z.bytes + 3 * out_bytes + sum(v.nbytes for v in blocks)):
+            out = zeros(size + len(originals), self._traits * sides)
 
-        numbers = np.arange(self._traits, dtype=np.int32)
+            def of_part(part: int) -> np.ndarray:
+                common, span = np.zeros(out[targets.common].shape), self._cuts[part : part + 2]
+                _sweep(*matrices, weights.arrays, *blocks, into is not None, out, common, numbers, *span)
+                return common
 
-        def of_part(part: int) -> None:
-            start, stop = self._cuts[part : part + 2]
-            buffers = np.zeros((3, max(_BUFFER, self._traits * sides)))
-            _sweep(*matrices, weights.arrays, *flat, into is not None, out, numbers, *buffers, start, stop)
-
-        threads.each(of_part, len(self._cuts) - 1)
-        _add_copies(originals, wide(out))
-        return out[:size]
+            common = threads.each(of_part, len(self._cuts) - 1)
+            if into:
+                out[into.common] += np.sum(common, axis=0)
+                _add_copies(originals, out)
+        return out[:size].reshape(size, self._traits, sides)
 
 
 @kernel
-def _own_copies(bounds: np.ndarray, columns: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each entry's target, and the row of each copy. The first part to reach a row has the row itself."""
-    targets, originals = np.empty(len(columns), np.int32), np.empty(len(columns), np.int32)
+def _own_copies(bounds: np.ndarray, codes: np.ndarray, size: int, first: int, length: int) -> tuple:
+    """Each code's target, and the code of each copy. The first part to reach a row has the row itself."""
+    targets, originals = np.empty(len(codes), np.int32), np.empty(len(codes), np.int32)
     latest_part, target_of, copies = np.full(size, -1, np.int32), np.empty(size, np.int32), 0
     for part in range(len(bounds) - 1):
         for p in range(bounds[part], bounds[part + 1]):
-            row = columns[p]
+            row = targets[p] = codes[p]
+            if row < 0:
+                continue
             if latest_part[row] < 0:
                 target_of[row] = row
             elif latest_part[row] != part:
-                target_of[row], originals[copies], copies = size + copies, row, copies + 1
+                target_of[row], originals[copies], copies = first + copies * length, row, copies + 1
             latest_part[row], targets[p] = part, target_of[row]
     return targets, originals[:copies].copy()
 
@@ -95,97 +115,69 @@ def _add_copies(originals: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def _sweep(
-    X: tuple,
-    Z: tuple,
-    into: tuple,
+    X: Kinds,
+    Z: Kinds,
+    into: Kinds,
     weights: tuple,
     y: np.ndarray,
     b: np.ndarray,
     v: np.ndarray,
     adding: bool,
-    result: np.ndarray,
+    out: np.ndarray,
+    common: np.ndarray,
     numbers: np.ndarray,
-    zeros: np.ndarray,
-    residuals: np.ndarray,
-    weighted: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    patterns, spans, inverses, scales = raw(weights[0]), raw(weights[1]), raw(weights[2]), raw(weights[3])
-    X_rows, Z_rows, targets = pointers(X), pointers(Z), pointers(into)
-    y_at, b_at, v_at, out = raw(y), raw(b), raw(v), raw(result)
-    traits, sides, is_weighted = result.shape[1], result.shape[2], len(weights[3]) > 0
-    width, zero = traits * sides, raw(zeros)
-    if width == 1 and adding:  # the same with constants, which takes half the time
-        for record in range(start, stop):
-            e = raw(residuals)
-            e[0] = y_at[record] if len(y) else 0.0
-            if len(b):
-                gather_row(X_rows, record, b_at, 1, 1, -1.0, e, e)
-            if len(v):
-                gather_row(Z_rows, record, v_at, 1, 1, -1.0, e, e)
-            e[0] *= inverses[patterns[record]] * (scales[record] ** 2 if is_weighted else 1.0)
-            scatter_row(targets, record, out, 1, 1, e)
-        return
-    step = len(residuals) // width
-    for begin in range(start, stop, step):
-        # In three loops: in one, each step of a record would wait for the step before it.
-        some = range(begin, min(begin + step, stop))
-        for record in some:
-            e, low, count = _part(raw(residuals), record - begin, spans, patterns[record], sides, width)
-            given = onward(y_at, record * width + low) if len(y) else zero
-            if len(b):
-                gather_row(X_rows, record, onward(b_at, low), width, count, -1.0, given, e)
-                given = e
-            if len(v):
-                gather_row(Z_rows, record, onward(v_at, low), width, count, -1.0, given, e)
-            elif not len(b):
-                for c in range(count):
-                    e[c] = given[c]
-
-        for record in some:
-            pattern = patterns[record]
-            first, last = spans[2 * pattern], spans[2 * pattern + 1]
-            at = (record - begin) * width
-            e, s = onward(raw(residuals), at), onward(raw(weighted), at)
-            if is_weighted:
-                _scale(onward(scales, record * traits + first), last - first, sides, e)
-            inverse = onward(inverses, (pattern * traits + first) * traits + first)
-            _times_inverse(inverse, traits, last - first, sides, raw(numbers), e, zero, s)
-            if is_weighted:
-                _scale(onward(scales, record * traits + first), last - first, sides, s)
-
-        for record in some:
-            s, low, count = _part(raw(weighted), record - begin, spans, patterns[record], sides, width)
-            if adding:
-                scatter_row(targets, record, onward(out, low), width, count, s)
-            else:
-                for c in range(count):
-                    out[record * width + low + c] = s[c]
+    """A chunk of records at a time, and one step after another: in one loop each step would wait for the last."""
+    width = out.shape[1]
+    step = chunk_rows(width)
+    e, weighted, zero = np.empty((step, width)), np.empty((step, width)), np.zeros(WIDEST)
+    for first in range(start, stop, step):
+        last, e_at, given = min(first + step, stop), raw(e), onward(raw(y), first * width)
+        for i in range((last - first) * width):
+            e_at[i] = given[i] if len(y) else 0.0
+        if len(b):
+            add_product(X, first, last, -1.0, b, e)
+        if len(v):
+            add_product(Z, first, last, -1.0, v, e)
+        _weigh(weights, first, last, numbers, zero, e, weighted if adding else out[first:last])
+        if adding:
+            add_transposed_product(into, first, last, weighted, out, common)
 
 
-@kernel(forceinline=True)
-def _part(buffer: Any, number: int, spans: Any, pattern: int, sides: int, width: int) -> tuple[Any, int, int]:
-    """A record's place in a buffer, which holds only the span of its observed traits; and that span's columns."""
-    first, last = spans[2 * pattern], spans[2 * pattern + 1]
-    return onward(buffer, number * width), first * sides, (last - first) * sides
-
-
-@kernel(forceinline=True)
-def _scale(scales: Any, traits: int, sides: int, e: Any) -> None:
-    for trait in range(traits):
-        for side in range(sides):
-            e[trait * sides + side] *= scales[trait]
-
-
-@kernel(forceinline=True)
-def _times_inverse(inverse: Any, stride: int, traits: int, sides: int, numbers: Any, e: Any, zero: Any, s: Any) -> None:
-    """A dense row is a sparse one whose columns are the `numbers` 0, 1, ... The lanes run along what is wide."""
-    if sides == 1:
+@kernel
+def _weigh(
+    weights: tuple, start: int, stop: int, numbers: np.ndarray, zeros: np.ndarray, e: np.ndarray, out: np.ndarray
+) -> None:
+    """R^-1 e. A dense row is a sparse one whose columns are the `numbers` 0, 1, ... Lanes run along what is wide."""
+    patterns, spans, inverses = onward(raw(weights[0]), start), raw(weights[1]), raw(weights[2])
+    traits, width, count = len(numbers), e.shape[1], stop - start
+    sides, e_at, out_at, columns, zero = width // traits, raw(e), raw(out), raw(numbers), raw(zeros)
+    _scale(weights[3][start:stop], sides, e_at)
+    if width == 1:
+        for i in range(count):
+            out_at[i] = inverses[patterns[i]] * e_at[i]
+    elif sides == 1:
         for c in range(0, traits, WIDEST):
-            gather(numbers, e, 0, traits, onward(inverse, c), stride, traits - c, 1.0, zero, onward(s, c))
+            for i in range(count):
+                first, last = spans[2 * patterns[i]], spans[2 * patterns[i] + 1]
+                inverse, own = onward(inverses, patterns[i] * traits * traits + c), onward(out_at, i * width + c)
+                gather(columns, onward(e_at, i * width), first, last, inverse, traits, traits - c, 1.0, zero, own)
     else:
-        for a in range(traits):
-            row = onward(inverse, a * stride)
-            for c in range(0, sides, WIDEST):
-                gather(numbers, row, 0, traits, onward(e, c), sides, sides - c, 1.0, zero, onward(s, a * sides + c))
+        for i in range(count):
+            first, last = spans[2 * patterns[i]], spans[2 * patterns[i] + 1]
+            for a in range(traits):
+                row, end = onward(inverses, (patterns[i] * traits + a) * traits), last if first <= a < last else first
+                for c in range(0, sides, WIDEST):
+                    given, own = onward(e_at, i * width + c), onward(out_at, i * width + a * sides + c)
+                    gather(columns, row, first, end, given, sides, sides - c, 1.0, zero, own)
+    _scale(weights[3][start:stop], sides, out_at)
+
+
+@kernel(forceinline=True)
+def _scale(scales: np.ndarray, sides: int, e: Any) -> None:
+    scale_at = raw(scales)
+    for i in range(scales.size):
+        for side in range(sides):
+            e[i * sides + side] *= scale_at[i]

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ssnpblup.inputs.data import Levels, Records
 from ssnpblup.inputs.spec.model import Covariate, Model, RandomEffect, Regression
+from ssnpblup.model.incidence import Coefficients
 from ssnpblup.model.structures.base import Structure
 
 _CENTRE_SAMPLE = 100_000
@@ -34,20 +35,27 @@ class Covariates:
             return None
         columns = [self.records.numbers[column].values for column in self.regression.columns]
         known = np.flatnonzero(~np.isnan(sum(columns)))
-        return np.median(self._plain(known[:: 1 + len(known) // _CENTRE_SAMPLE]), axis=0)
+        sample = known[:: 1 + len(known) // _CENTRE_SAMPLE]
+        return np.median(self._plain([column[sample] for column in columns]), axis=0)
 
-    def values(self) -> np.ndarray:
-        """(records, coefficients)"""
-        values = self._plain(slice(None))
-        return values if self.centre is None else np.subtract(values, self.centre, out=values)
+    def coefficients(self) -> Coefficients:
+        """A covariate is missing only where no trait of the record needs it, and is then 0."""
+        columns, lines = [self.records.numbers[column].values for column in self.regression.columns], None
+        if self.regression.order is not None:
+            encoded = pa.array(columns[0]).dictionary_encode()
+            columns, lines = [encoded.dictionary.to_numpy()], encoded.indices.to_numpy()
+        table = self._plain(columns)
+        if self.centre is not None:
+            table -= self.centre
+        table[np.isnan(table)] = 0
+        return Coefficients(table, np.arange(len(table), dtype=np.int32) if lines is None else lines)
 
-    def _plain(self, rows: np.ndarray | slice) -> np.ndarray:
+    def _plain(self, columns: list[np.ndarray]) -> np.ndarray:
         regression = self.regression
-        columns = [self.records.numbers[column].values for column in regression.columns]
         if regression.order is None:
-            return np.column_stack([column[rows] for column in columns])
-        low, high = regression.range or (np.nanmin(columns[0]), np.nanmax(columns[0]))
-        return legendre(columns[0][rows], regression.terms, low, high)
+            return np.column_stack(columns)
+        values = self.records.numbers[regression.columns[0]].values
+        return legendre(columns[0], regression.terms, *(regression.range or (np.nanmin(values), np.nanmax(values))))
 
 
 def legendre(values: np.ndarray, terms: int, low: float, high: float) -> np.ndarray:

@@ -74,7 +74,7 @@ class Working:
     def point_of(self, b: np.ndarray, v: np.ndarray) -> Point:
         """Where a solution of this model leads. Both are rows of effects x traits."""
         given = self.design.given
-        eta = given.X.rows @ b[: given.X.size] + given.Z.rows @ v
+        eta = given.X @ b[: given.X.size] + given.Z @ v
         return Point(self.liabilities.means(eta), self.thresholds_of(b))
 
     def thresholds_of(self, b: np.ndarray) -> list[np.ndarray]:

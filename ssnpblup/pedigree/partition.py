@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ssnpblup.linalg.blocks import put_rows, wide
 from ssnpblup.linalg.cholesky import cholesky
 from ssnpblup.linalg.rows import SparseRows
 from ssnpblup.linalg.triangular import Triangular
@@ -14,7 +15,7 @@ from ssnpblup.pedigree.pedigree import Pedigree
 def scatter(values: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:
     """E'v, where E selects `rows` out of `size`."""
     out = np.zeros((size, *values.shape[1:]))
-    out[rows] = values
+    put_rows(wide(values), rows, wide(out))
     return out
 
 
@@ -29,6 +30,7 @@ class Partition:
         inverse = self.reduced.L.gram().matrix()
         self._reduced_nonzeros = (inverse.nnz + self.reduced.size) // 2
         order, self._reduced_L1 = cholesky(inverse[ancestors][:, ancestors])
+        self.reduced.L.is_repeated = self._reduced_L1.is_repeated = True
         A12 = inverse[ancestors[order]][:, self.genotyped_in_reduced]
         self._reduced_A12, self._reduced_A21 = SparseRows(A12), SparseRows(A12.T)
         self._reduced_A22 = SparseRows(inverse[self.genotyped_in_reduced][:, self.genotyped_in_reduced])

@@ -101,6 +101,14 @@ def each(task: Callable[[int], T], items: int) -> list[T]:
     return results
 
 
+def each_with_blas(task: Callable[[int], T], items: int) -> list[T]:
+    """As `each`, for tasks that are mostly BLAS. If they are fewer than the threads, BLAS gets those."""
+    if items < count():
+        return [task(item) for item in range(items)]
+    with serial_blas():
+        return each(task, items)
+
+
 def split(task: Callable[[int, int], T], items: int, least: int = 1) -> list[T]:
     """`task(start, stop)` on a few ranges for each thread, each of at least `least` items."""
     parts = max(1, min(items // max(least, 1), 4 * count())) if count() > 1 else 1

@@ -29,7 +29,7 @@ class DirectFactor:
         self.layout, ls = layout_of(self.formulation), model.least_squares
         K = SparseEquations(model)
         order, self.L = sparse_cholesky(K.matrix())
-        self.sparse, self.size = K.places[order], self.layout[-1].places.stop
+        self.sparse, self.size = K.all_places()[order], self.layout[-1].places.stop
         self._cuts = np.cumsum([ls.fixed.size, ls.base_equations.size])
         size = int(self._cuts[-1]) + self.size - ls.size
 

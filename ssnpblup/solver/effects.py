@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import blas, lapack, solve_triangular
 
 from ssnpblup.errors import InputError
+from ssnpblup.linalg.blocks import take_rows
 from ssnpblup.linalg.dense import cholesky, square_root
 from ssnpblup.markers.matrix import FULL_PRECISION
 from ssnpblup.model.genomic import Genomic, Markers, dense_Gw
@@ -102,7 +103,7 @@ def orthogonal_polygenic(pedigree: Pedigree, rows: np.ndarray) -> Effects:
     """M = E Q (L')^-1, where E selects `rows`, and G~ = I (eq. 58 and 64)."""
     return Effects(
         "orthogonal polygenic", pedigree.size,
-        M=lambda v: pedigree.L.solve_transposed(v)[rows],
+        M=lambda v: take_rows(pedigree.L.solve_transposed(v), rows),
         Mt=lambda u: pedigree.L.solve(scatter(u, rows, pedigree.size)),
         squares=lambda weights: inverse_squares(pedigree.L, scatter(weights, rows, pedigree.size)),
     )  # fmt: skip

@@ -14,7 +14,6 @@ from ssnpblup.solver.base import Equations
 from ssnpblup.solver.formulations import formulate
 from ssnpblup.solver.henderson import HendersonEquations
 from ssnpblup.solver.hybrid import HybridEquations
-from ssnpblup.solver.preconditioner import BlockPreconditioner
 from ssnpblup.solver.preconditioner.conditional import Conditional, usual_drop
 
 _TOLERANCE = 1e-9
@@ -40,9 +39,18 @@ def migrated(equations: Equations, unknowns: np.ndarray) -> Solution | None:
 
 
 def _given_u2(model: MixedModel, genetic: GeneticSolution, further: np.ndarray) -> Solution:
-    conditional = Conditional(model, usual_drop(model))
-    # With no preconditioner for the effects on u2, no direction changes them.
-    sparse = HybridEquations(formulate(6, model), BlockPreconditioner(model.least_squares, conditional, [], digits=1))
+    ls, conditional = model.least_squares, Conditional(model, usual_drop(model))
+
+    def of_sparse_effects(r: np.ndarray) -> np.ndarray:
+        """No direction changes u2 or x."""
+        z = conditional.forward(r)
+        z[ls.groups], z[ls.size :] = ls.base_equations.solve(r[ls.groups]), 0
+        for term in model.terms:
+            term.of(z)[term.structure.derived] = 0
+        conditional.backward(z)
+        return z
+
+    sparse = HybridEquations(formulate(6, model), of_sparse_effects)
     x = sparse.start(Solution(np.zeros(0), further, np.zeros(0), genetic))
     state = pcg.begin(sparse, -sparse.product_less_data(x, model.least_squares.y))
     while state.residuals[-1] > _TOLERANCE and state.iterations < _MOST_ITERATIONS:

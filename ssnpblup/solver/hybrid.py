@@ -14,8 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssnpblup.linalg.blocks import add, put_rows, take_rows
 from ssnpblup.markers.matrix import FULL_PRECISION
 from ssnpblup.model.mixed_model import MixedModel, RandomTerm, Solution
+from ssnpblup.runtime.meter import metered
 from ssnpblup.solver.base import AbsorbedEquations
 from ssnpblup.solver.formulations import Formulation
 from ssnpblup.solver.stack import Stack
@@ -38,18 +40,20 @@ class Derived:
 
     def u2(self, v: np.ndarray) -> np.ndarray:
         """A copy."""
-        return self.term.of(v)[self.term.structure.derived]
+        return take_rows(self.term.of(v), self.term.structure.derived)
 
     def move(self, r: np.ndarray, t: np.ndarray, digits: int) -> None:
         """Move t, as rounded, from the rows of u2 to those of x."""
-        t, product = self.M2.rounded_Mt(t, digits)
-        self.term.of(r)[self.term.structure.derived] -= t
-        self.x(r)[:] += product
+        with metered("u2 and x", 4 * t.nbytes + 3 * self.x(r).nbytes):
+            t, product = self.M2.rounded_Mt(t, digits)
+            put_rows(t, self.term.structure.derived, self.term.of(r), kept=1, factor=-1)
+            add(1.0, product, self.x(r))
 
     def derive_u2(self, v: np.ndarray, digits: int) -> np.ndarray:
         """Round x, and set u2 to match."""
-        self.x(v)[:], u2 = self.M2.rounded_M(self.x(v), digits)
-        self.term.of(v)[self.term.structure.derived] = u2
+        with metered("u2 and x", 3 * self.x(v).nbytes):
+            u2 = self.M2.round_and_multiply(self.x(v), digits)
+            put_rows(u2, self.term.structure.derived, self.term.of(v))
         return u2
 
 
@@ -103,9 +107,12 @@ class HybridEquations(AbsorbedEquations):
         return self._add_prior(x, np.zeros(x.shape))
 
     def _add_prior(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
-        add_sparse_prior(self.model, x, out)
-        for part in self.layout:
-            part.x(out)[:] = part.M2.G_inverse(part.x(x))
+        precisions = sum(term.structure.precision.bytes for term in self.model.terms)
+        with metered("priors", precisions + 3 * x.nbytes):
+            add_sparse_prior(self.model, x, out)
+            for part in self.layout:
+                for (group, given), (_, own) in zip(part.M2.parts(part.x(x)), part.M2.parts(part.x(out)), strict=True):
+                    own[:] = group.G_inverse(given)
         return out
 
     def effects(self, x: np.ndarray) -> np.ndarray:

@@ -100,19 +100,19 @@ def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float =
             lambda: shared.conditional.get((ls, model.further, drop), lambda: Conditional(model, drop)),
             lambda: shared.information.get(ls, lambda: animal_information(model)),
         )
-    log.debug(f"Preconditioner: {conditional.factor.nonzeros / p.pedigree.size:.1f} non-zeros for each animal")
+    log.debug(f"Preconditioner: {conditional.nonzeros / p.pedigree.size:.1f} non-zeros for each animal")
     *further, genetic = layout_of(formulation)
     derived = [(part, further_inverse(ls, part.term)) for part in further if part.M2.size]
+    S_inverse = None
     if genomic:
         keys = shared.key_animals.get(genomic.Zm, lambda: find_key_animals(p, genomic.Zm, information))
         log.debug(f"Preconditioner: {len(keys.G):,} key animals")
         members = [replace(g, rounded=KeysApart(genomic.Zm, keys)) if g.rounded else g for g in genetic.M2.members]
-        apart = replace(genetic, M2=replace(genetic.M2, members=members))
-        derived.append((apart, Woodbury(genetic.M2, p, genomic, keys, information)))
-    blocks = BlockPreconditioner(ls, conditional, derived, digits)
+        S_inverse = Woodbury(genetic.M2, p, genomic, keys, information)
+        derived.append((replace(genetic, M2=replace(genetic.M2, members=members)), S_inverse))
     with threads.serial_blas():
-        slow_modes = SlowModes(HybridEquations(formulation, blocks), information)
-    return HybridEquations(formulation, replace(blocks, slow_modes=slow_modes))
+        slow_modes = SlowModes(model, genetic, information, S_inverse)
+    return HybridEquations(formulation, BlockPreconditioner(ls, conditional, derived, digits, slow_modes))
 
 
 def iteration_cost(size: Size, groups: int) -> float:

@@ -1,5 +1,6 @@
 """Solve a model as the spec's `solver` section says: rounds of linear solves, each method giving way to the next."""
 
+import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,7 @@ from ssnpblup.inputs.spec.schema import Solver
 from ssnpblup.linalg import pcg
 from ssnpblup.model.mixed_model import MixedModel, Solution
 from ssnpblup.runtime import heap, signals, threads
+from ssnpblup.runtime.meter import Meter
 from ssnpblup.runtime.progress import Stages, log
 from ssnpblup.solver.base import Equations
 from ssnpblup.solver.checkpoint import Checkpoint, Saved
@@ -182,9 +184,11 @@ class Run:
             self.begin(saved.solution)
 
     def iterate(self, may_stall: bool, reduction: float | None) -> Outcome:
-        with signals.held():
+        meter, first = Meter(), self.progress.state.iterations
+        with signals.held(), meter.running(rest="all else"):
             outcome = iterate(self._equations, self.progress, self._goal, may_stall, self._after_iteration, reduction)
             self._record()
+        self._tell_costs(meter, self.progress.state.iterations - first)
         self._convergence.error_bound = self.progress.error_bound
         return outcome
 
@@ -198,6 +202,13 @@ class Run:
         log.info(f"Error bound: no value is off by more than {self.progress.error_bound:.1e} of its standard error")
         signals.stop_if_asked()
         return solution
+
+    def _tell_costs(self, meter: Meter, iterations: int) -> None:
+        if iterations and log.isEnabledFor(logging.DEBUG):
+            for line in meter.lines(iterations):
+                log.debug(f"An iteration's {line}")
+            if extremes := pcg.extreme_eigenvalues(self.progress.state):
+                log.debug("Eigenvalues after preconditioning: {:.3g} to {:.3g}".format(*extremes))
 
     def _fits(self, state: pcg.State) -> bool:
         """Whether a stored residual is that of these equations, which an upgrade may have changed."""

@@ -19,29 +19,32 @@ _HUB = 24
 
 
 class SparseEquations:
-    def __init__(self, model: MixedModel) -> None:
+    def __init__(self, model: MixedModel, negligible: float = 0.0) -> None:
         ls, Z, terms = model.least_squares, model.design.Z, model.terms
         derived = np.concatenate([sum(Z.levels[: term.number]) + term.structure.derived for term in terms])
-        sparse, prior = elimination_order(model, derived)[0], model.H.precision
+        (sparse, hubs), prior = elimination_order(model, derived), model.H.precision
         if model.further:
             prior = SparseRows(sp.block_diag([term.structure.precision.matrix() for term in terms], format="csr"))
-        self._normal = NormalEquations(Z, ls.weights, [root.matrix for root in ls.roots], np.r_[sparse, derived], prior)
-        self.nodes = self._normal.bounds[: len(sparse) + 1]
-        """Where each level's or animal's unknowns begin in K."""
-        self.size = int(self.nodes[-1])
+        self._normal = NormalEquations(
+            Z, ls.weights, [root.matrix for root in ls.roots], np.r_[sparse, derived], prior, negligible=negligible
+        )
+        self.nodes, self._order, self._sparse = self._normal.bounds, np.r_[sparse, derived], len(sparse)
+        """Where each level's or animal's unknowns begin: those of K, and then those of u2."""
+        self.first_hub = int(self.nodes[len(sparse) - hubs])
+        self.size, self._ranks = int(self.nodes[len(sparse)]), np.repeat([root.rank for root in ls.roots], Z.levels)
 
-        ranks = np.repeat([root.rank for root in ls.roots], Z.levels)
-        shifts = (np.cumsum(ranks) - ranks)[sparse] - self.nodes[:-1]
-        self.places = np.repeat(shifts.astype(np.int32), ranks[sparse]) + np.arange(self.size, dtype=np.int32)
-        """Where each unknown of K is among the effects."""
+    def all_places(self) -> np.ndarray:
+        """Where each unknown of K, and then of u2, is among the effects."""
+        shifts = (np.cumsum(self._ranks) - self._ranks)[self._order] - self.nodes[:-1]
+        return np.repeat(shifts.astype(np.int32), self._ranks[self._order]) + np.arange(self.nodes[-1], dtype=np.int32)
 
     def batches(self) -> Iterator[Columns]:
         """The lower triangle of K, with K21 below it."""
-        return self._normal.batches(len(self.nodes) - 1)
+        return self._normal.batches(self._sparse)
 
     def matrix(self) -> sp.csc_array:
         """K, whole."""
-        rows = int(self._normal.bounds[-1])
+        rows = int(self.nodes[-1])
         parts = [sp.csc_array((v, r, starts), (rows, len(starts) - 1)) for starts, r, v in self.batches()]
         lower = sp.hstack(parts, format="csc")[: self.size]
         lower.sum_duplicates()

@@ -93,7 +93,7 @@ def _check(equations: Equations, progress: Progress, goal: Goal) -> float:
     pcg.restart(equations, true, r)
     residual = state.residuals[-1]
     if not residual <= 1.1 * believed:  # otherwise the directions found so far are worth keeping
-        state.r, state.direction, state.rz = true.r, true.direction, true.rz
+        state.r, state.direction, state.rz, state.coefficients = true.r, true.direction, true.rz, []
 
     shortfall = residual / goal.tolerance
     if goal.bounded:

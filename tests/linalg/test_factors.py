@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from ssnpblup.linalg.incomplete import incomplete_cholesky, independent_dense_columns
 from ssnpblup.linalg.rows import SparseRows
-from ssnpblup.linalg.staged import StagedFactor
+from ssnpblup.linalg.staged import StagedTriangle
 from ssnpblup.linalg.triangular import Triangular
 from ssnpblup.runtime import threads
 
@@ -17,12 +17,31 @@ def columns_of(matrix):
     return [(lower.indptr.astype(np.int64), lower.indices, lower.data)]
 
 
+def dense(L):
+    starts, rows, values = L
+    return sp.csc_array((values, rows, starts)).toarray()
+
+
+def test_some_columns_of_a_factor_have_all_rows():
+    root = np.random.default_rng(0).normal(size=(30, 30))
+    matrix = root @ root.T + np.eye(30)
+    L = dense(incomplete_cholesky(columns_of(matrix[:, :20]), np.zeros(30), 0.25))
+    np.testing.assert_allclose(L, np.linalg.cholesky(matrix)[:, :20], atol=1e-12)
+
+
+def test_a_pivot_fails_if_what_is_left_out_is_not_made_up_for():
+    matrix = np.array([[1, 0.35, 0.8], [0.35, 1, 0.8], [0.8, 0.8, 1]]) * 100
+    assert np.linalg.eigvalsh(matrix)[0] > 1
+    with pytest.raises(np.linalg.LinAlgError):
+        incomplete_cholesky(columns_of(matrix), np.full(3, 4), 0.25)
+
+
 @pytest.mark.parametrize("drop", [0, 0.03, 1e9])
 def test_an_incomplete_factor_is_never_below_its_matrix(drop):
     rng = np.random.default_rng(0)
     root = rng.normal(size=(60, 40)) * (rng.random((60, 40)) < 0.2) * 10 ** rng.uniform(-1, 3, 40)
     matrix = root @ root.T + np.eye(60)
-    L = incomplete_cholesky(columns_of(matrix), 60, drop, rng.uniform(0.01, 1, 60)).toarray()
+    L = dense(incomplete_cholesky(columns_of(matrix), np.full(60, drop), 0.25, rng.uniform(0.01, 1, 60)))
     assert np.linalg.eigvalsh(L @ L.T - matrix)[0] > -1e-8
     assert np.allclose(L @ L.T, matrix) == (drop == 0)
 
@@ -37,28 +56,28 @@ def test_redundant_dense_columns_are_found_across_bands():
 
 
 def layered_factor(size):
-    """Each column has entries in the next few thousand rows, as offspring have parents."""
+    """Each column has entries among its own three effects, and in later rows, as offspring have parents."""
     rng = np.random.default_rng(2)
     columns = np.repeat(np.arange(size), 3)
-    rows = columns + rng.integers(1, 4000, len(columns))
-    below = sp.csc_array((rng.uniform(-0.3, 0.3, len(rows)), (rows, columns)), (size + 4000, size))[:size]
+    rows = columns + rng.integers(size // 10, size // 5, len(columns))
+    rows[::3] = np.minimum(columns[::3] // 3 * 3 + 2, columns[::3] + 1) + (columns[::3] % 3 == 2) * size
+    below = sp.csc_array((rng.uniform(-0.3, 0.3, len(rows)), (rows, columns)), (2 * size + 1, size))[:size]
     return sp.csc_array(below + sp.diags_array(rng.uniform(1, 2, size)))
 
 
 @pytest.mark.parametrize("width", [1, 3, 7, 21])
 def test_staged_solves_match_substitution_on_any_number_of_threads(width):
-    size, rng = 30_000, np.random.default_rng(3)
+    size, rng = 200_000, np.random.default_rng(3)
     L, places, v = layered_factor(size), rng.permutation(size + 9)[:size], rng.normal(size=(size + 9, width))
-    expected = np.zeros(v.shape)
-    expected[places] = spsolve_triangular(
-        sp.csr_array(L.T), spsolve_triangular(sp.csr_array(L), v[places]), lower=False
-    )
-    found = [v.copy(), v.copy()]
-    for count, out in zip((1, 3), found, strict=True):
-        with threads.limit(count):
-            StagedFactor(L, np.arange(0, size + 1, 3), places, size + 9).solve(out)
-    np.testing.assert_allclose(found[0], expected, atol=1e-6)
-    assert np.array_equal(*found)
+    unit, expected = sp.csr_array(L / L.diagonal()), v.copy()
+    expected[places] = spsolve_triangular(sp.csr_array(unit.T), spsolve_triangular(unit, v[places]), lower=False)
+    for building, solving in ((1, 1), (3, 3), (3, 1)):
+        with threads.limit(building):
+            staged = StagedTriangle((L.indptr, L.indices, L.data), np.r_[0:size:3, size], places, np.float64)
+        with threads.limit(solving):
+            staged.solve(found := v.copy())
+            staged.solve_transposed(found)
+        np.testing.assert_allclose(found, expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("width", [1, 2, 3, 4, 5, 8, 9, 16, 17, 35])

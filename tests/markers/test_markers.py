@@ -10,7 +10,8 @@ import pytest
 
 from ssnpblup import InputError
 from ssnpblup.markers import simd
-from ssnpblup.markers.matrix import MarkerMatrix, rounded
+from ssnpblup.markers.matrix import MarkerMatrix
+from ssnpblup.markers.products import rounded
 from ssnpblup.markers.source import MISSING, pack
 from ssnpblup.markers.survey import Limits, survey_calls
 from ssnpblup.runtime import threads

@@ -41,8 +41,8 @@ def test_the_information_on_groups_is_that_of_the_dense_equations(tmp_path, in_s
     patterns = design.patterns
     scales = patterns.scales if len(patterns.scales) else np.ones((len(design.record), 3))
     root = block_diag(*(ls.weights.roots[patterns.of_record] * scales[:, None]))
-    X = root @ np.kron(design.X.rows.matrix().toarray(), identity)[:, ls.fixed.places]
-    Z = np.kron(design.Z.rows.matrix().toarray()[:, design.Z.first_rows[-2] :], identity)
+    X = root @ np.kron(design.X.matrix().toarray(), identity)[:, ls.fixed.places]
+    Z = np.kron(design.Z.matrix().toarray()[:, design.Z.first_rows[-2] :], identity)
     Y = root @ Z @ np.kron(model.base.times(np.eye(model.base.size)), np.eye(design.k))
 
     information, diagonal = base_information(design, ls.weights, ls.fixed, model.base)

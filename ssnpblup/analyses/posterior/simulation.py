@@ -31,7 +31,7 @@ class Simulation:
     def records(self, effects: np.ndarray, samples: range) -> np.ndarray:
         """Records x traits x samples. A value that the data lack has no weight, whatever it is."""
         y, ls = self.residuals(samples), self._model.least_squares
-        ls.design.Z.rows.add_product(1.0, ls.rows(effects), y)
+        ls.design.Z.add_product(1.0, ls.rows(effects), y)
         return y
 
     def residuals(self, samples: range) -> np.ndarray:

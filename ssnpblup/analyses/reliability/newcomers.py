@@ -12,8 +12,7 @@ import numpy as np
 
 from ssnpblup.analyses.posterior.outputs import Outputs
 from ssnpblup.analyses.reliability.core import Core, LowRank, imputed_squares
-from ssnpblup.markers.matrix import rounded
-from ssnpblup.markers.products import units_of
+from ssnpblup.markers.products import rounded, units_of
 from ssnpblup.pedigree.partition import Partition
 from ssnpblup.runtime import threads
 

@@ -131,7 +131,7 @@ class SparseModel:
 
     def _incidence(self) -> Incidence:
         design = self._model.design
-        Z, slots, records = design.Z.rows.matrix(), design.Z.slots[design.genetic], len(design.record)
+        Z, slots, records = design.Z.matrix(), design.Z.slots[design.genetic], len(design.record)
         on_groups = Z[:, design.further_rows :] @ sp.kron(self._shares, sp.eye_array(slots), format="csr")
         terms = sp.hstack([Z, sp.csr_array((records, len(self._twins) * slots)), on_groups], format="csr")
         terms.sort_indices()
@@ -168,7 +168,7 @@ class SparseModel:
     def _unknowns_scales(self, size: int) -> np.ndarray:
         """A record says as much of a scaled fixed effect as of a random one. A known or redundant unknown has 0."""
         ls, design, scales = self._model.least_squares, self._model.design, np.ones(size)
-        X = design.X.rows.matrix()
+        X = design.X.matrix()
         squares, counts = X.power(2).T @ ls.weights.diagonal(), (X != 0).T @ design.observed().astype(float)
         information = max(root.information.max() for root in ls.roots)
         of_rows = np.sqrt((1 + information) * np.divide(counts, squares, out=np.zeros_like(counts), where=squares > 0))
@@ -206,7 +206,7 @@ def sparse_model_cost(size: Size) -> float:
 def _families(model: MixedModel) -> np.ndarray:
     """For each row of X, how many equal families its records are worth: by sires or by dams, whichever is fewer."""
     design, parents = model.design, model.partition.pedigree.parents
-    has_level, records = (design.X.rows.matrix() != 0).T.astype(float).tocsr(), len(design.record)
+    has_level, records = (design.X.matrix() != 0).T.astype(float).tocsr(), len(design.record)
     largest = np.zeros(design.X.size)
     for parent in parents[design.animal].T:
         family = np.where(parent >= 0, parent, design.animal)

@@ -28,7 +28,7 @@ class Variance:
     def by_level(self, v: np.ndarray) -> list[np.ndarray]:
         """Z'v for each term, as levels x effects x right-hand sides."""
         Z = self.design.Z
-        return list(Z.by_term((Z.rows.matrix().T @ wide(v)).reshape(Z.size, *v.shape[1:])))
+        return list(Z.by_term((Z.matrix().T @ wide(v)).reshape(Z.size, *v.shape[1:])))
 
     def by_record(self, parts: Iterator[np.ndarray], residuals: Callable[[], np.ndarray], sides: int) -> np.ndarray:
         """The transpose of `by_level`, added to what `residuals` gives after that."""
@@ -36,7 +36,7 @@ class Variance:
         rows = np.empty((Z.size, self.design.traits, sides))
         for target in Z.by_term(rows):
             target[:] = next(parts)
-        Z.rows.add_product(1.0, rows, v := residuals())
+        Z.add_product(1.0, rows, v := residuals())
         return np.multiply(v, self._observed, out=v)
 
     def squares(self, v: np.ndarray) -> np.ndarray:

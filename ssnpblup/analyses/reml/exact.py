@@ -30,7 +30,7 @@ class ExactLikelihood:
         """Finds the factor's pattern and its cost, and allocates nothing large."""
         model, parameters = start.model, start.parameters
         design, ls, base = model.design, model.least_squares, model.base
-        Z, first = _for_traits(design.Z.rows.matrix(), design.traits).tocsc(), design.Z.first_rows * design.traits
+        Z, first = _for_traits(design.Z.matrix(), design.traits).tocsc(), design.Z.first_rows * design.traits
         by_term = [Z[:, start:stop].tocsr() for start, stop in zip(first, first[1:], strict=False)]
         genetic = by_term[design.genetic]
         of_base = genetic @ _for_traits(base.matrix(), design.k) if base.size else genetic[:, :0]
@@ -91,7 +91,7 @@ class ExactLikelihood:
 
     def _X(self, variance: Variance) -> sp.csr_array:
         design = variance.model.design
-        X = _for_traits(design.X.rows.matrix(), design.traits)[:, self._places]
+        X = _for_traits(design.X.matrix(), design.traits)[:, self._places]
         return sp.hstack([X, self._fixed_groups], format="csr")
 
     def _terms(self, variance: Variance, first: int, Ts: list[np.ndarray]) -> list[Traces]:

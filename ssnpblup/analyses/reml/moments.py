@@ -14,7 +14,7 @@ def second_moments(design: Design) -> list[np.ndarray]:
     The mean is over the trait's records that have the effect.
     """
     some = slice(None, None, 1 + len(design.record) // _SAMPLE)
-    Z, observed = design.Z.rows.matrix()[some].tocsc(), design.observed()[some].astype(float)
+    Z, observed = design.Z.matrix(some).tocsc(), design.observed()[some].astype(float)
     moments = []
     for first, levels, slots in zip(design.Z.first_rows, design.Z.levels, design.Z.slots, strict=False):
         columns = [Z[:, first + slot : first + levels * slots : slots].tocsr() for slot in range(slots)]

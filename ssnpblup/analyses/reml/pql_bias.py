@@ -14,7 +14,7 @@ _FEW_RECORDS = 10
 def warn_of_few_records(design: Design, parameters: Parameters, findings: Findings) -> None:
     if not design.categorical:
         return
-    counts = (design.Z.rows.matrix() != 0).T @ design.observed().astype(float)
+    counts = (design.Z.matrix() != 0).T @ design.observed().astype(float)
     first_rows, thin = design.Z.first_rows, np.zeros(parameters.size, bool)
     for number, block in enumerate(parameters.terms):
         n = counts[first_rows[number] : first_rows[number + 1]].reshape(design.Z.levels[number], len(block.scale))

@@ -77,7 +77,7 @@ def covariate_pairs(ls: LeastSquares) -> list[tuple[int, int]]:
             moved = np.zeros(y.shape)
             moved[has_b, b] = y[has_b, a] - y[has_b, a].mean()
             size = np.linalg.norm(moved)
-            design.X.rows.add_product(-1.0, ls.fixed.fit(moved), moved)
+            design.X.add_product(-1.0, ls.fixed.fit(moved), moved)
             if np.linalg.norm(moved[has_b, b]) < _ABSORBED * size:
                 pairs.append((a, b))
     return pairs

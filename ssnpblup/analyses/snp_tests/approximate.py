@@ -104,7 +104,7 @@ class Approximate:
         units[markers, np.arange(len(markers))] = np.sqrt(genomic.beta)
         imputed = model.partition.impute(genomic.Zm.times(units, digits=1))
         ls.genetic(effects)[:] = imputed[:, None] * self._of_canonical[outputs].T
-        y = model.design.Z.rows @ ls.rows(effects)
+        y = model.design.Z @ ls.rows(effects)
         whole = np.einsum("rts,rts->s", y, ls.weighted_residuals(y))
         tolerance = np.sqrt(_SOLVE_ERROR * (expected / np.maximum(whole, expected)).min())
         x = self._posterior.solve(equations.right_hand_side(y), tolerance)

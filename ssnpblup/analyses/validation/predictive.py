@@ -30,14 +30,14 @@ def predictive_abilities(
     assert records.held_out is not None
     genetic = np.zeros(solution.genetic.u.shape)
     genetic[study.index[:, None], study.effects] = values
-    predicted = design.Z.rows @ np.r_[np.zeros(len(solution.further)), genetic.ravel()].reshape(-1, design.traits)
-    further = design.Z.rows @ np.r_[solution.further, np.zeros(genetic.size)].reshape(-1, design.traits)
+    predicted = design.Z @ np.r_[np.zeros(len(solution.further)), genetic.ravel()].reshape(-1, design.traits)
+    further = design.Z @ np.r_[solution.further, np.zeros(genetic.size)].reshape(-1, design.traits)
     both = np.stack([predicted, with_liability_scores(design, model, solution) - further], axis=2)
     rounding = ROUNDING * both.std(axis=0)
 
     # With the traits uncorrelated, so that one trait's records correct no other's.
     weights = ResidualWeights(design.patterns, model.least_squares.covariances.residual * np.eye(design.traits))
-    design.X.rows.add_product(-1.0, FixedEffects(design, weights).fit(both), both)
+    design.X.add_product(-1.0, FixedEffects(design, weights).fit(both), both)
 
     owner, abilities = records.animal[design.record], {}
     counted = design.observed() & (records.held_out[design.record] & np.isin(owner, animals))[:, None]

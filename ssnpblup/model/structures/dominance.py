@@ -71,7 +71,12 @@ class Dominance(Structure):
         rest = 1 + totals * max(1 - linkage.variances.sum(), 0) / min(self.sources, len(b))  # any other's eigenvalue
         variances = linkage.variances[:, :, None] * totals / rest
         shrink, factors = (variances / (1 + variances)).astype(np.float32), _CAUTION / rest[:, None]
-        return lambda r: factors * linkage.shrunk(wide(r), np.repeat(shrink, r.shape[2], axis=2)).reshape(r.shape)
+
+        def inverse(r: np.ndarray) -> np.ndarray:
+            linkage.shrink(wide(r), np.repeat(shrink, r.shape[2], axis=2), wide(out := np.empty(r.shape)))
+            return factors * out
+
+        return inverse
 
     def covariance(self) -> np.ndarray:
         return symmetric(self._W.gram(np.full(self.sources, self._scale)))

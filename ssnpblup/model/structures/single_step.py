@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ssnpblup.linalg.blocks import gram, wide
+from ssnpblup.linalg.blocks import gram, put_rows, take_rows, wide
 from ssnpblup.linalg.dense import invert, symmetric
 from ssnpblup.markers.matrix import FULL_PRECISION
 from ssnpblup.model.base_effects import BaseEffects
@@ -47,7 +47,7 @@ class SingleStep(Structure):
     def add_precision(self, v: np.ndarray, out: np.ndarray) -> None:
         """All of H^-1 but Gw^-1 (eq. 20)."""
         super().add_precision(v, out)
-        out[self.derived] -= self.partition.A22_inverse_times(v[self.derived])
+        put_rows(self.partition.A22_inverse_times(take_rows(v, self.derived)), self.derived, out, kept=1, factor=-1)
 
     def draw(self, noise: Callable[[str], np.ndarray]) -> np.ndarray:
         """Without the groups. Each animal's noise is its Mendelian sampling, whatever the order of L1.

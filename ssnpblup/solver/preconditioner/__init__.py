@@ -31,20 +31,19 @@ class BlockPreconditioner:
     """Each with its S^-1."""
     digits: int
     """Of the blocks that the genotypes multiply. A block of one or two columns gets a second at no cost."""
-    slow_modes: SlowModes | None = None
+    slow_modes: SlowModes
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
-        ls, z, values = self.least_squares, self.conditional.solve(r), []
+        ls, z = self.least_squares, self.conditional.forward(r)
         z[ls.groups] = ls.base_equations.solve(r[ls.groups])
         for part, S_inverse in self.derived:
-            left = part.u2(r) - self.conditional.taken(part.term, z)
+            left = part.u2(z)
             digits = max(self.digits, 2 if left.shape[1] <= 2 else 1)
             part.move(r, left, digits)
             part.x(z)[:] = S_inverse(part.x(r))
-            values.append((part.term, part.derive_u2(z, digits)))
-        self.conditional.follow(values, z)
-        if self.slow_modes:
-            self.slow_modes.add(r, z)
+            part.derive_u2(z, digits)
+        self.conditional.backward(z)
+        self.slow_modes.add(r, z)
         return z
 
 

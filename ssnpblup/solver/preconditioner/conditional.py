@@ -1,44 +1,39 @@
-"""An approximate K^-1, and with it the sparse effects' regression on u2.
+"""An incomplete factor of K, with the rows of u2 below it: [K; K21] ~ [I + N; N2] D (I + N)'.
 
-That regression, -K^-1 K12, is eq. 23 with the records taken into account. Any K~ and K12 give the same solution, and
-good ones give it sooner.
+Its forward substitution eliminates the sparse effects, and its backward one gives their regression on u2. That is
+eq. 23 with the records taken into account. Any factor gives the same solution, and a good one gives it sooner.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
-import scipy.sparse as sp
 
-from ssnpblup.linalg.blocks import combine, copy
-from ssnpblup.linalg.incomplete import Columns, incomplete_cholesky
-from ssnpblup.linalg.rows import SparseRows
-from ssnpblup.linalg.staged import StagedFactor
+from ssnpblup.linalg.blocks import copy, scale_rows
+from ssnpblup.linalg.incomplete import incomplete_cholesky
+from ssnpblup.linalg.staged import StagedTriangle
 from ssnpblup.model.least_squares import LeastSquares
-from ssnpblup.model.mixed_model import MixedModel, RandomTerm
+from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.runtime import heap
+from ssnpblup.runtime.meter import metered
+from ssnpblup.runtime.progress import log
 from ssnpblup.solver.sparse_equations import SparseEquations
 
 _LEAST_INFORMATION = 1e-4
-_LEAST_DROP, _USUAL_DROP = 0.0003, 0.03
-"""Small models can afford a nearly exact factor. The benchmarks with many effects are fastest at the second."""
-_DROP_STEP = 0.003
-"""For each effect of a level; and past ten million unknowns, for each million."""
+_LEAST_DROP, _USUAL_DROP, _LARGE = 0.0003, 0.04, 500_000
+"""Small models can afford a nearly exact factor, and from so many unknowns on a model is large. On beef, broilers and
+dairy, 0.015 to 0.06 take the same iterations to within a tenth."""
 _MESH_DROP, _LARGE_MESH = 0.01, 10_000
 """From so many unknowns on. With varieties scattered over a field, 0.003 takes twice as long, and 0.0003 far longer."""
+_OF_HUBS = 0.25
+"""A hub's pivot is a small difference of sums over its whole family, in which what is left out adds up."""
+_NEGLIGIBLE = 0.05
+"""Of the drop. Smaller entries of K never reach the factorisation, which is on one thread."""
+_LEAST_PIVOT = 0.25
+"""No exact pivot is below the inverse of its level's variance, which even a fully inbred animal only doubles."""
 
 
 def usual_drop(model: MixedModel) -> float:
-    """A level has rank^2 entries to lose, so in a large model a fuller factor costs more than it saves.
-
-    Past ten million unknowns memory counts most: at 27 effects, 0.08 and not 0.03 saves a third of the factor, for
-    a quarter more iterations.
-    """
-    rank = model.least_squares.rank
-    millions = model.H.size * rank / 1e6
-    most = max(_USUAL_DROP, _DROP_STEP * millions)
+    large = min(model.H.size * model.least_squares.rank / _LARGE, 1)
     meshed = sum(term.structure.size * term.root.rank for term in model.terms if term.structure.is_mesh)
-    least = max(_LEAST_DROP, _MESH_DROP * min(meshed / _LARGE_MESH, 1))
-    return float(np.clip(min(_DROP_STEP * rank, _USUAL_DROP * millions), least, most))
+    return max(_LEAST_DROP, _USUAL_DROP * large, _MESH_DROP * min(meshed / _LARGE_MESH, 1))
 
 
 def _burden(ls: LeastSquares) -> np.ndarray:
@@ -51,48 +46,33 @@ def _burden(ls: LeastSquares) -> np.ndarray:
 
 class Conditional:
     def __init__(self, model: MixedModel, drop: float) -> None:
-        ls, K = model.least_squares, SparseEquations(model)
-        below = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.float32))]
-
-        def batches() -> Iterator[Columns]:
-            """K, while K21 is put aside."""
-            first = 0
-            for starts, rows, values in K.batches():
-                at = np.flatnonzero(rows >= K.size)
-                at = at[np.abs(values[at]) > drop / 10]
-                places = K.places[first + np.searchsorted(starts, at, side="right") - 1]
-                below.append((places, rows[at] - np.int32(K.size), values[at].astype(np.float32)))
-                first += len(starts) - 1
-                yield starts, rows, values
-
-        L = incomplete_cholesky(batches(), K.size, drop, _burden(ls)[K.places])
+        ls, K = model.least_squares, SparseEquations(model, _NEGLIGIBLE * drop)
+        rows, least = int(K.nodes[-1]), _LEAST_PIVOT / max(term.structure.variance for term in model.terms)
+        drops = np.full(rows, drop, np.float32)
+        drops[K.first_hub : K.size] *= _OF_HUBS
+        try:
+            L = incomplete_cholesky(K.batches(), drops, least)
+        except np.linalg.LinAlgError:
+            log.debug("Preconditioner: a pivot fails, so the factor makes up for what it leaves out")
+            K = SparseEquations(model)
+            L = incomplete_cholesky(K.batches(), drops, least, _burden(ls)[K.all_places()[: K.size]])
+        places, nodes, size = K.all_places(), K.nodes, K.size
+        del K, drops
         heap.release()
-        self.factor = StagedFactor(L, K.nodes, K.places, ls.size)
-        del L
-        rows, columns, values = map(np.concatenate, zip(*below, strict=True))
-        self._size, self._links, first = ls.size, {}, 0
-        for term in model.terms:
-            if count := len(term.structure.derived) * term.root.rank:
-                own = (first <= columns) & (columns < first + count)
-                K12 = sp.csr_array((values[own], (rows[own], columns[own] - first)), (ls.size, count))
-                self._links[term.number], first = (SparseRows(K12), SparseRows(K12.T)), first + count
+        self._scales = np.ones(ls.size, np.float32)
+        self._scales[places[:size]] = L[2][L[0][:-1]] ** -2
+        self._triangle, self.nonzeros = StagedTriangle(L, nodes, places, np.float32), len(L[1])
 
-    def solve(self, r: np.ndarray) -> np.ndarray:
-        """K^-1 r, with 0 in all other rows."""
-        z = copy(r)
-        self.factor.solve(z[: self._size])
-        z[self._size :] = 0
+    def forward(self, r: np.ndarray) -> np.ndarray:
+        """A new vector. Its rows of u2 have r2 - K21 K^-1 r1, and those of the groups and of x are r's."""
+        with metered("sparse factor", self._triangle.bytes + self._scales.nbytes + 6 * r.nbytes):
+            z = copy(r)
+            self._triangle.solve(z)
+            effects = z[: len(self._scales)]
+            scale_rows(self._scales, effects, out=effects)
         return z
 
-    def taken(self, term: RandomTerm, z: np.ndarray) -> np.ndarray:
-        """K21 z, in the shape of the term's u2."""
-        return (self._links[term.number][1] @ z).reshape(len(term.structure.derived), -1)
-
-    def follow(self, values: list[tuple[RandomTerm, np.ndarray]], z: np.ndarray) -> None:
-        """Add to z's sparse effects their regression on some terms' u2."""
-        if values:
-            change = np.zeros((self._size, z.shape[1]))
-            for term, u2 in values:
-                self._links[term.number][0].add_product(1.0, u2, change)
-            self.factor.solve(change)
-            combine(-1.0, change, 1.0, z[: self._size])
+    def backward(self, z: np.ndarray) -> None:
+        """The sparse effects of `forward` become K^-1 (r1 - K12 u2), for the u2 that z has by now."""
+        with metered("sparse factor", self._triangle.bytes + 2 * z.nbytes):
+            self._triangle.solve_transposed(z)

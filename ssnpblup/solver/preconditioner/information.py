@@ -6,17 +6,18 @@ These are estimates by pedigree alone, one canonical effect at a time.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
+from ssnpblup.linalg.blocks import tall_products
 from ssnpblup.model.canonical import OwnInformation
 from ssnpblup.model.mixed_model import MixedModel
-from ssnpblup.pedigree.partition import Partition, scatter
-from ssnpblup.runtime.intrinsics import raw
+from ssnpblup.pedigree.ordering import generations
+from ssnpblup.pedigree.partition import Partition
+from ssnpblup.runtime.intrinsics import onward, raw
 from ssnpblup.runtime.jit import kernel
 
-PERIODS = 4
-"""On the benchmarks 8 or 12 save no iteration more."""
-_ABSORBED = 0.95
-"""The share of a period's shift that the fixed effects take. Of 0.7 to 0.97, the high values converge soonest."""
+_GENERATIONS_A_PERIOD, _MOST_PERIODS = 2, 16
+"""On thirty generations of broilers, a period for each saves few iterations more."""
 _FLOWS = 6
 """The key ancestors that an animal remembers: those with the largest shares."""
 
@@ -27,8 +28,16 @@ class Information:
     """Animals x canonical effects."""
     carried: np.ndarray
     """With what comes from descendants without genotypes, as long as no genotyped animal is between."""
-    periods: np.ndarray
-    """Animals x a few periods: shares that add up to 1, by the age of an animal's contemporary groups."""
+    age: np.ndarray
+    """The average generation in an animal's contemporary groups, in periods from the first."""
+
+    def periods(self) -> sp.csr_array:
+        """Animals x periods: shares that add up to 1."""
+        count = int(np.ceil(self.age.max(initial=1))) + 1
+        first = self.age.astype(np.int32).clip(0, count - 2)
+        shares, columns = np.column_stack([first + 1 - self.age, self.age - first]), first[:, None] + np.int32([0, 1])
+        starts = np.arange(0, shares.size + 1, 2, np.int32)
+        return sp.csr_array((shares.ravel(), columns.ravel(), starts), (len(first), count))
 
 
 def animal_information(model: MixedModel) -> Information:
@@ -36,17 +45,17 @@ def animal_information(model: MixedModel) -> Information:
     own = OwnInformation(ls.design, ls.weights).of_levels(ls.roots, ls.design.genetic).astype(np.float32)
     carried = own.copy()
     _carry_up(p.pedigree.parents, p.pedigree.mendelian, p.is_genotyped, carried)
-    return Information(own, carried, _periods(model))
+    return Information(own, carried, _age(model))
 
 
-def _periods(model: MixedModel) -> np.ndarray:
-    """The pedigree runs from young to old, so an animal's place in it stands for its age."""
-    design, animals = model.design, model.partition.pedigree.size
-    level = design.fixed_terms[0].codes[design.record] + 1
-    age = (np.bincount(level, design.animal) / np.bincount(level).clip(1))[level]
-    of_animal = np.bincount(design.animal, age, animals) / np.bincount(design.animal, minlength=animals).clip(1)
-    knots = np.linspace(age.min(), max(age.max(), age.min() + 1), PERIODS)
-    return np.column_stack([np.interp(of_animal, knots, unit) for unit in np.eye(PERIODS)])
+def _age(model: MixedModel) -> np.ndarray:
+    design, pedigree = model.design, model.partition.pedigree
+    level, generation = design.fixed_terms[0].codes[design.record] + 1, generations(pedigree.parents)[design.animal]
+    age = (np.bincount(level, generation) / np.bincount(level).clip(1))[level]
+    age -= age.min()
+    age *= min(np.ceil(age.max() / _GENERATIONS_A_PERIOD), _MOST_PERIODS - 1) / max(age.max(), 1e-9) * (1 - 1e-6)
+    records = np.bincount(design.animal, minlength=pedigree.size)
+    return (np.bincount(design.animal, age, pedigree.size) / records.clip(1)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -55,32 +64,42 @@ class Keys:
     """Places in the pedigree."""
     variances: np.ndarray
     """Given u2: 0 for the genotyped ones."""
-    levels: np.ndarray
-    """Of every animal: its imputed value when all genotyped animals have 1."""
+    patterns: np.ndarray
+    """Animals x a few patterns, such as breeds, that key ancestors leave out. Each has a key, before the animals'."""
 
 
-def key_information(p: Partition, keys: Keys, information: Information, effect: int) -> np.ndarray:
-    """P' B P. P is each animal's regression on its nearest key ancestors, and B its information given those."""
-    pedigree, count, own = p.pedigree, len(keys.animals), information.own[:, effect]
-    number = scatter(np.arange(1, count + 1), keys.animals, pedigree.size).astype(np.int32) - 1
-    variances = np.where(p.is_genotyped, 0, pedigree.mendelian)
-    variances[keys.animals] = keys.variances
-    # However many descendants tell of a parent, its own unknown part stands between them and the key animals.
-    passed = 0.5 / np.sqrt(1 + variances * (information.carried[:, effect] - own))
-    ancestors, shares = np.zeros((pedigree.size, _FLOWS), np.int32), np.zeros((pedigree.size, _FLOWS), np.float32)
-    _flow_down(pedigree.parents, p.is_genotyped, number, passed, ancestors, shares, variances)
+class KeyInformation:
+    """What the records say of the key animals, if all others are regressed on their nearest key ancestors by P."""
 
-    # What a row lacks of the genotyped animals' common level is regressed on the key animals' mean.
-    lacking = keys.levels - np.einsum("ij->i", shares)
-    weights, mean = own / (1 + own * variances), np.full(count, 1 / count)
-    regressors = np.column_stack([lacking, information.periods])
-    B, sums = np.zeros((count, count)), np.zeros((count, regressors.shape[1]))
-    _add_up(ancestors, shares, weights, regressors, B, sums)
-    among = regressors.T @ (weights[:, None] * regressors)
-    cross, by_period = sums[:, 0] + mean * among[0, 0] / 2, sums[:, 1:] + np.outer(mean, among[0, 1:])
-    absorbed = _ABSORBED * by_period @ np.linalg.pinv(among[1:, 1:], hermitian=True)
-    B += np.column_stack([cross, mean, by_period]) @ np.column_stack([mean, cross, -absorbed]).T
-    return B
+    def __init__(self, p: Partition, keys: Keys, own: np.ndarray, carried: np.ndarray) -> None:
+        """The last two are those of one effect."""
+        pedigree, count = p.pedigree, len(keys.animals)
+        number = np.full(pedigree.size, -1, np.int32)
+        number[keys.animals] = np.arange(count)
+        variances = np.where(p.is_genotyped, 0, pedigree.mendelian)
+        variances[keys.animals] = keys.variances
+        # However many descendants tell of a parent, its own unknown part stands between them and the key animals.
+        passed = 0.5 / np.sqrt(1 + variances * (carried - own))
+        ancestors, shares = np.zeros((pedigree.size, _FLOWS), np.int32), np.zeros((pedigree.size, _FLOWS), np.float32)
+        _flow_down(pedigree.parents, p.is_genotyped, number, passed, ancestors, shares, variances)
+        starts = np.arange(0, shares.size + 1, _FLOWS, sp.get_index_dtype(maxval=shares.size))
+        self._flows, self._patterns = (ancestors, shares), keys.patterns
+        self.P = sp.csr_array((shares.ravel(), ancestors.ravel(), starts), (len(own), count))
+        self.weights = (own / (1 + own * variances)).astype(np.float32)
+        """B: each animal's information, given the key animals."""
+
+    def matrix(self) -> np.ndarray:
+        """The lower triangle of [patterns P]' B [patterns P]."""
+        first, weighted = self._patterns.shape[1], self.weights[:, None] * self._patterns
+        B = np.zeros((first + self.P.shape[1],) * 2, order="F")
+        _add_up(*self._flows, self.weights, first, B.T)
+        B[:, :first] = np.r_[tall_products(self._patterns, weighted.astype(float)), self.P.T.astype(float) @ weighted]
+        return B
+
+    def of_shifts(self, shifts: sp.csr_array) -> np.ndarray:
+        """[patterns P]' B times each column."""
+        weighted = (sp.diags_array(self.weights) @ shifts).T.tocsr()
+        return np.hstack([weighted @ self._patterns, (weighted @ self.P).toarray()]).T.astype(float)
 
 
 @kernel
@@ -134,18 +153,15 @@ def _add_up(
     ancestors: np.ndarray,
     shares: np.ndarray,
     weights: np.ndarray,
-    regressors: np.ndarray,
+    offset: int,
     B: np.ndarray,
-    sums: np.ndarray,
 ) -> None:
-    size, key_at, share_at, out = len(B), raw(ancestors), raw(shares), raw(B)
+    size, key_at, share_at, out = len(B), raw(ancestors), raw(shares), onward(raw(B), offset * (len(B) + 1))
     for animal in range(len(ancestors)):
         first = last = animal * _FLOWS
         while last < first + _FLOWS and share_at[last] > 0 and weights[animal] > 0:
             last += 1
         for a in range(first, last):
-            weighted = weights[animal] * share_at[a]
-            for c in range(regressors.shape[1]):
-                sums[key_at[a], c] += weighted * regressors[animal, c]
+            weighted = np.float64(weights[animal]) * share_at[a]
             for b in range(first, last):
                 out[key_at[a] * size + key_at[b]] += weighted * share_at[b]

@@ -8,21 +8,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from ssnpblup.linalg.blocks import add, scale_rows
 from ssnpblup.linalg.rows import SparseRows
 from ssnpblup.markers.linkage import Linkage
-from ssnpblup.markers.matrix import rounded
+from ssnpblup.markers.products import rounded
 from ssnpblup.model.genomic import Markers
 from ssnpblup.model.size import Size
 from ssnpblup.pedigree.partition import Partition, scatter
 from ssnpblup.runtime import threads
-from ssnpblup.solver.preconditioner.information import Information, Keys
+from ssnpblup.solver.preconditioner.information import Information, KeyInformation, Keys
 
 _GENERATIONS = 5
 _FEWEST_KEY = 800
 _MOST_BYTES = 400e6
 _FEWEST_OFFSPRING = 4
 """With fewer genotyped offspring, a parent's imputed row is too near his own parents' to be worth its cost."""
-_WIDTH = 48
+_WIDTH = 16
+_LEAST_LEFT = 1e-3
+_MOST_PATTERNS, _ROUNDS, _STANDS_OUT = 12, 5, 2.5
+"""A principal component stands out if it is so many times the twelfth. Subspace iteration finds them."""
 _A_CALL, _AN_ANIMAL = 2.4, 6_000
 """What each costs in an iteration, in multiply-adds of BLAS."""
 _SET_UP = 11
@@ -95,34 +99,80 @@ class KeysApart:
         key = np.flatnonzero(~self.keys.others)
         of_keys = np.r_[np.zeros((len(self.keys.G) - len(key), v.shape[1])), v[key]]
         of_keys, from_keys = self.keys.Zm.rounded_transposed_times(of_keys, digits + 1)
-        v, product = self.Zm.rounded_transposed_times(v * self.keys.others[:, None], digits)
+        v, product = self.Zm.rounded_transposed_times(scale_rows(1.0 * self.keys.others, v), digits)
         v[key] = of_keys[len(of_keys) - len(key) :]
-        return v, product + from_keys
+        add(1.0, from_keys, product)
+        return v, product
 
 
 def find_key_animals(p: Partition, Zm: Markers, information: Information) -> KeyAnimals:
     b = information.carried.sum(axis=1)
     size = choose_size(p.pedigree.size, *Zm.X.shape, information.own.shape[1], b[p.genotyped].sum())
     imputed, key = _choose(p, information.carried.max(axis=1), size.key)
-    weights, variances, combinations = _impute(p, Zm, imputed)
+    weights, variances = _imputations(p, imputed)
     S = sp.vstack([weights, sp.eye_array(len(p.genotyped), format="csr")[key]], format="csr")
-    animals = np.r_[imputed, p.genotyped[key]]
+    keys = Keys(
+        np.r_[imputed, p.genotyped[key]], np.r_[variances, np.zeros(len(key))], np.zeros((len(b), 0), np.float32)
+    )
+    X = Zm.X.take(key)
+    patterns, of_patterns = _patterns(p, S, keys, information, _outstanding(Zm, replace(Zm, X=X)))
+    keys, S = replace(keys, patterns=patterns), sp.vstack([of_patterns, S], format="csr")
+    dense = S.shape[0] - len(key)
+    combinations = _genotypes_of(Zm, S[:dense])
     others = scatter(np.ones(len(key)), key, len(p.genotyped)) == 0
 
     chance = (b[p.genotyped] + 1e-9) * np.where(others, 1, 1e-9)
     sample = np.random.default_rng(0).choice(len(chance), size.sample, p=chance / chance.sum())
-    contrasts = sp.hstack([-_regression(p, animals, sample), sp.eye_array(len(sample))], format="csr")
-    key_mean = np.r_[np.full(len(animals), 1 / len(animals)), np.zeros(len(sample))]
+    unused = sp.csr_array((len(sample), patterns.shape[1]))
+    contrasts = sp.hstack([unused, -_regression(p, keys.animals, sample), sp.eye_array(len(sample))], format="csr")
+    key_mean = np.zeros(contrasts.shape[1])
+    key_mean[patterns.shape[1] : S.shape[0]] = 1 / len(keys.animals)
     with_sample = Zm.X.take(np.r_[key, sample]).with_combinations(combinations)
-    linkage, scores = with_sample.linkage(Zm.scale, contrasts / np.sqrt(len(sample)), key_mean, size.rank, len(animals))
+    linkage, scores = with_sample.linkage(Zm.scale, contrasts / np.sqrt(len(sample)), key_mean, size.rank, S.shape[0])
     scores += linkage.transposed_times((Zm.scale * Zm.offset)[:, None]).ravel().astype(np.float32)
     del with_sample
 
-    key_markers = replace(Zm, X=Zm.X.take(key).with_combinations(combinations))
-    levels = p.impute(np.ones((len(p.genotyped), 1)))[:, 0]
-    keys = Keys(animals, np.r_[variances, np.zeros(len(key))], levels)
-    G, A = key_markers.G(np.float32), _relationships(p, S, len(imputed))
+    key_markers = replace(Zm, X=X.with_combinations(combinations))
+    G, A = key_markers.G(np.float32), _relationships(p, S, dense)
     return KeyAnimals(keys, SparseRows(S), SparseRows(S.T), others, key_markers, G, A, linkage, scores)
+
+
+def _outstanding(Zm: Markers, of_keys: Markers) -> np.ndarray:
+    """Values of u2: the common level, and the principal components of the key animals' G that stand out."""
+    count, u2 = of_keys.X.shape[0], np.ones((Zm.X.shape[0], 1))
+    if count <= 2 * _MOST_PATTERNS:
+        return u2
+    basis = np.random.default_rng(0).standard_normal((count, 2 * _MOST_PATTERNS))
+    with threads.serial_blas():
+        for _ in range(_ROUNDS):
+            basis = np.linalg.qr(basis - basis.mean(axis=0))[0]
+            basis = of_keys.times(of_keys.transposed_times(basis, 1), 1)
+        components, values, _ = np.linalg.svd(basis - basis.mean(axis=0), full_matrices=False)
+    stand_out = values > max(_STANDS_OUT * np.median(values), 1)
+    effects = of_keys.transposed_times(components[:, stand_out], 2) if stand_out.any() else None
+    return u2 if effects is None else np.hstack([u2, Zm.times(effects, 2)])
+
+
+def _patterns(
+    p: Partition, S: sp.csr_array, keys: Keys, information: Information, u2: np.ndarray
+) -> tuple[np.ndarray, sp.csr_array]:
+    """What key ancestors leave of the values that these u2 impute. And rows of S, for how much of each any u2 has.
+
+    Most of that is in the generations before the genotypes, whose records speak of the base of each breed.
+    """
+    at_keys = KeyInformation(p, keys, information.own.mean(axis=1), information.carried.mean(axis=1))
+    left = p.impute(u2)
+    whole = at_keys.weights @ left**2
+    left -= at_keys.P @ (S @ u2)
+    left /= np.sqrt(whole + 1e-30)
+    weighted = at_keys.weights[:, None] * left
+    values, turn = np.linalg.eigh(left.T @ weighted)
+    turn = turn[:, values > _LEAST_LEFT] / np.sqrt(values[values > _LEAST_LEFT])
+    if not turn.size:
+        return keys.patterns, S[:0]
+    weighted, spread = weighted @ turn, np.sqrt(at_keys.weights.sum())
+    rows = (p.impute_transposed(weighted) - S.T @ (at_keys.P.T @ weighted)) / spread
+    return (left @ (turn * spread)).astype(np.float32), sp.csr_array(rounded(rows, 1).T)
 
 
 def _choose(p: Partition, carried: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -139,19 +189,28 @@ def _choose(p: Partition, carried: np.ndarray, count: int) -> tuple[np.ndarray, 
     return candidates[chosen[chosen >= len(p.genotyped)]], chosen[chosen < len(p.genotyped)]
 
 
-def _impute(p: Partition, Zm: Markers, animals: np.ndarray) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
-    """Their rows of A_imp, rounded to one digit; their variances given u2; and their genotypes, markers x animals."""
-    weights, variances = [sp.csr_array((0, len(p.genotyped)))], np.empty(len(animals))
-    genotypes = np.empty((Zm.X.shape[1], len(animals)), np.float32)
+def _imputations(p: Partition, animals: np.ndarray) -> tuple[sp.csr_array, np.ndarray]:
+    """Their rows of A_imp, rounded to one digit, and their variances given u2."""
+
+    def of_batch(batch: int) -> tuple[sp.csr_array, np.ndarray]:
+        columns, variances = p.imputation_of(animals[batch * _WIDTH : (batch + 1) * _WIDTH])
+        return sp.csr_array(rounded(columns, 1).T), variances
+
+    none = sp.csr_array((0, len(p.genotyped))), np.zeros(0)
+    weights, variances = zip(none, *threads.each(of_batch, -(-len(animals) // _WIDTH)), strict=True)
+    return sp.vstack(weights, format="csr"), np.concatenate(variances)
+
+
+def _genotypes_of(Zm: Markers, S: sp.csr_array) -> np.ndarray:
+    """Markers x rows. The rows are rounded already, so their products are exact."""
+    genotypes = np.empty((Zm.X.shape[1], S.shape[0]), np.float32)
     with threads.serial_blas():
-        for first in range(0, len(animals), _WIDTH):
-            some = slice(first, first + _WIDTH)
-            columns, variances[some] = p.imputation_of(animals[some])
-            columns = rounded(columns, 1)
-            weights.append(sp.csr_array(columns.T))
+        for first in range(0, S.shape[0], 3 * _WIDTH):
+            columns = S[first : first + 3 * _WIDTH].T.toarray("C")
             # `Markers` adds the whole offset to every row.
-            genotypes[:, some] = Zm.X.transposed_times(columns, 1) + np.outer(Zm.offset, columns.sum(axis=0) - 1)
-    return sp.vstack(weights, format="csr"), variances, genotypes
+            from_offset = np.outer(Zm.offset, columns.sum(axis=0) - 1)
+            genotypes[:, first : first + 3 * _WIDTH] = Zm.X.transposed_times(columns, 1) + from_offset
+    return genotypes
 
 
 def _regression(p: Partition, keys: np.ndarray, sample: np.ndarray) -> sp.csr_array:

@@ -1,133 +1,171 @@
-"""The slow modes: whole generations shifting against their contemporary groups.
+"""The slow modes: shifts of many animals that other effects make up for, so that only the prior resists them.
 
-The fixed effects absorb such a shift, so only the prior resists it. The block preconditioner takes the fixed effects
-as known, and so expects the records to resist too. These directions W are added to it, as W (W'C W)^-1 W', for each
-canonical effect by itself.
+The block preconditioner takes the fixed effects and the groups as known, and so expects the records to resist too.
+Such directions W are added to it, as W (W'C W)^-1 W'. They have the same shapes among the animals in every canonical
+effect, so only the shapes are held. There are two kinds:
+
+* Generations shift against their contemporary groups.
+* A group's descendants shift against the group.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh, pinvh
 
-from ssnpblup.linalg.blocks import LEAST_WORK, wide
-from ssnpblup.runtime import threads
-from ssnpblup.runtime.intrinsics import raw
-from ssnpblup.runtime.jit import kernel
-from ssnpblup.solver.hybrid import HybridEquations
-from ssnpblup.solver.preconditioner.information import PERIODS, Information
+from ssnpblup.linalg.blocks import add_tall_product, put_rows, tall_products
+from ssnpblup.model.base_information import base_information
+from ssnpblup.model.mixed_model import MixedModel
+from ssnpblup.runtime.meter import metered
+from ssnpblup.solver.hybrid import Derived
+from ssnpblup.solver.preconditioner.information import Information
+from ssnpblup.solver.preconditioner.woodbury import Woodbury
 
-MODES = PERIODS + 1
+MOST_GROUPS = 64
+"""That get a shape. Each takes four bytes for every animal."""
+_SLOW = 2.5
+"""A shape is kept if the fixed effects lower its curvature so many times."""
 _DIGITS = 2
-_CAUTION = 2
-"""Too low a curvature does more harm than too high a one, and with several effects it is only an estimate."""
+_WIDTH = 8
+_REPEATED = 1e-6
+"""A shape of which the others leave less than this share is lost in their single precision."""
+
+
+@dataclass(frozen=True)
+class Shapes:
+    u: np.ndarray
+    """Animals x shapes, in single precision."""
+    x: np.ndarray
 
 
 class SlowModes:
-    def __init__(self, equations: HybridEquations, information: Information) -> None:
-        self._ls = ls = equations.least_squares
-        self._genotyped, self._x = equations.model.partition.genotyped, equations.genetic.places
+    def __init__(self, model: MixedModel, genetic: Derived, information: Information, S: Woodbury | None) -> None:
+        self._model, self._genetic, self._S = model, genetic, S
+        periods, self._of_periods = self._periods(information)
+        groups, self._of_groups, self._groups = self._of_base(information)
         # u2 = M2 x must hold to the last digit. The other animals' values are free, and take half the memory.
-        kinds = zip(self._parts(np.empty((equations.size, 1))), (np.float32, float, float), strict=True)
-        self._W = [np.zeros((*part.shape[:2], MODES), kind) for part, kind in kinds]
-        prior, data = np.zeros((2, ls.rank, MODES, MODES))
-        first = 0
-        for modes in _modes(equations, information):
-            some = slice(first, first + modes.shape[1])
-            first = some.stop
-            for W, part in zip(self._W, self._parts(modes), strict=True):
-                W[:, :, some] = part
-            self._W[0][self._genotyped] = 0
-            product = equations.prior(modes)
-            prior[:, :, some] = self._project(product)
-            ls.gradient(modes, None, product, sign=-1.0)
-            product[ls.size :] = 0
-            data[:, :, some] = self._project(product)
-        self._inverses = _inverses(prior, data * (_CAUTION if ls.rank > 1 else 1))
+        self._x = np.hstack([periods.x, groups.x])
+        self._u2 = genetic.M2.round_and_multiply(self._x, _DIGITS) if self._x.size else self._x
+        self._u, self._count = np.hstack([periods.u, groups.u]), periods.u.shape[1]
+        self._u[model.partition.genotyped] = 0
+        self._bytes = 2 * (self._u.nbytes + self._x.nbytes + self._u2.nbytes)
 
     def add(self, r: np.ndarray, z: np.ndarray) -> None:
-        amounts = self._inverses @ self._project(r)
-        u, u2, _ = parts = self._parts(z)
-        for W, part in zip(self._W, parts, strict=True):
-            threads.split(lambda *span, W=W, part=part: _add(W, amounts, part, *span), len(W), _least(part))
-        u[self._genotyped] = u2
+        if not self._u.size:
+            return
+        ls, genetic, sides = self._model.least_squares, self._genetic, r.shape[1]
+        base, T = ls.base_equations, ls.root.matrix
+        with metered("slow modes", self._bytes + 3 * (ls.u(r).nbytes + genetic.x(r).nbytes)):
+            pairs = (self._u, ls.u(r)), (self._u2, genetic.u2(r)), (self._x, genetic.x(r))
+            amounts = np.sum([tall_products(*pair) for pair in pairs], axis=0)
+            periods, groups = (part.reshape(len(part), ls.rank, sides) for part in np.split(amounts, [self._count]))
+            periods[:] = (self._of_periods @ periods.reshape(-1, sides)).reshape(periods.shape)
+            if len(groups):
+                g = (base.E_inverse.T @ r[ls.groups]).reshape(-1, len(T), sides)
+                groups -= T.T @ g[self._groups]
+                groups[:] = (self._of_groups @ groups.transpose(1, 0, 2)).transpose(1, 0, 2)
+                g[:], g[self._groups] = 0, T @ groups
+                z[ls.groups] -= base.E_inverse @ g.reshape(-1, sides)
+            add_tall_product(self._u, amounts, ls.u(z))
+            add_tall_product(self._x, amounts, genetic.x(z))
+            add_tall_product(self._u2, amounts, u2 := np.zeros((len(self._u2), amounts.shape[1])))
+            put_rows(u2, self._model.partition.genotyped, ls.u(z), kept=1)
 
-    def _project(self, r: np.ndarray) -> np.ndarray:
-        """W'r, as canonical effects x modes x right-hand sides."""
-        sums = []
-        for W, part in zip(self._W, self._parts(r), strict=True):
-            sums += threads.split(lambda *span, W=W, part=part: _project(W, part, *span), len(W), _least(part))
-        return np.sum(sums, axis=0)
+    def _periods(self, information: Information) -> tuple[Shapes, np.ndarray]:
+        """The combinations of `_shifts` that are slow for the best known effect, and their inverse curvatures."""
+        ls = self._model.least_squares
+        best = int(information.own.sum(axis=0).argmax())
+        count = information.periods().shape[1] * (1 + bool(self._S))
+        shapes = self._collected(self._shifts(information, best), count)
+        prior, (data, whole) = self._prior(shapes), base_information(ls.design, ls.weights, ls.fixed, shapes.u)
+        T = ls.root.matrix
+        data, whole = (
+            np.einsum("iajb,ac,bd->icjd", m.reshape(count, len(T), count, len(T)), T, T, optimize=True)
+            for m in (data, whole)
+        )
 
-    def _parts(self, v: np.ndarray) -> list[np.ndarray]:
-        """u, a copy of u2, and x, each as levels x canonical effects x right-hand sides."""
-        ls = self._ls
-        u, x = ls.genetic(v), v[self._x]
-        return [u, u.take(self._genotyped, axis=0), x.reshape(len(x) // ls.rank, ls.rank, v.shape[1])]
+        lengths = np.sqrt(np.diag(prior).clip(0))
+        per_length = np.divide(1, lengths, out=np.zeros(count), where=lengths > 0)
+        values, vectors = eigh(per_length[:, None] * prior * per_length)
+        basis = per_length[:, None] * vectors[:, values > _REPEATED] / np.sqrt(values[values > _REPEATED])
+        absorbed, known = (basis.T @ m[:, best, :, best] @ basis for m in (data, whole))
+        values, vectors = np.linalg.eigh(absorbed)
+        vectors /= np.sqrt(1 + abs(values))  # rounding can leave one below 0
+        ratios, turn = np.linalg.eigh(vectors.T @ (known + np.eye(len(known))) @ vectors)
+        slow = basis @ vectors @ turn[:, ratios > _SLOW]
+
+        size = slow.shape[1] * ls.rank
+        values, vectors = np.linalg.eigh(slow.T @ prior @ slow)
+        slow = slow @ vectors / np.sqrt(values)
+        values, vectors = np.linalg.eigh(
+            np.einsum("icjd,ip,jq->pcqd", data, slow, slow, optimize=True).reshape(size, size)
+        )
+        return Shapes(shapes.u @ slow.astype(np.float32), shapes.x @ slow), vectors / (1 + abs(values)) @ vectors.T
+
+    def _shifts(self, information: Information, effect: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """What a shift of each period's records does to u1 by itself, and to u2 with all that it imputes.
+
+        The two must be free to mix: no preconditioner knows their ratio well enough to leave a generation level.
+        """
+        p, M2, periods = self._model.partition, self._genetic.M2, information.periods()
+        shifts = periods[p.others].multiply(information.own[p.others, effect, None]).tocsc()
+        for some in _batches(periods.shape[1]):
+            u = np.zeros((p.pedigree.size, len(some)))
+            u[p.others] = p.L1.solve_both(shifts[:, some].toarray("C"))
+            yield u, np.zeros((M2.size, len(some)))
+            if self._S:
+                x, u2 = M2.rounded_M(self._S.following(self._S.periods[:, some]), _DIGITS)
+                yield p.impute(u2), x
+
+    def _of_base(self, information: Information) -> tuple[Shapes, np.ndarray, np.ndarray]:
+        """Shapes near columns of [Q J], the inverse of their curvatures for each effect, and which columns they are.
+
+        Each goes with the opposite change in its group. The records see only where the shape misses the column.
+        """
+        ls, p, base = self._model.least_squares, self._model.partition, self._model.base
+        b, M2 = information.own.sum(axis=1), self._genetic.M2
+        weights = abs(base.transposed_times(b[:, None].astype(float))[:, 0]) if base.size else np.zeros(0)
+        weights[ls.base_equations.redundant.any(axis=1)] = 0
+        groups = np.argsort(-weights, kind="stable")[: min(np.count_nonzero(weights), MOST_GROUPS)]
+        missed = np.zeros((p.pedigree.size, len(groups) * bool(self._S)), np.float32)
+
+        def columns() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for some in _batches(len(groups)):
+                Q, x = base.times(np.eye(base.size)[:, groups[some]]), np.zeros((M2.size, len(some)))
+                if self._S:
+                    x, u2 = M2.rounded_M(self._S.following(self._S.at_keys(Q[p.genotyped])), _DIGITS)
+                    difference = p.impute(u2 - Q[p.genotyped])
+                    missed[:, some.start : some.stop] = difference * np.sqrt(b)[:, None]
+                    Q += difference
+                yield Q, x
+
+        shapes = self._collected(columns(), len(groups))
+        prior = self._prior(shapes) + np.diag((groups < base.groups) * float(base.random))
+        data, shares = missed.T @ missed if self._S else 0 * prior, information.own.sum(axis=0) / max(b.sum(), 1e-30)
+        inverses = [pinvh(prior + share * data, rtol=_REPEATED) if len(groups) else prior for share in shares]
+        return shapes, np.array(inverses), groups
+
+    def _collected(self, batches: Iterator[tuple[np.ndarray, np.ndarray]], count: int) -> Shapes:
+        shapes = Shapes(np.empty((self._model.H.size, count), np.float32), np.empty((self._genetic.M2.size, count)))
+        first = 0
+        for u, x in batches:
+            some = slice(first, first + u.shape[1])
+            shapes.u[:, some], shapes.x[:, some], first = u, x, some.stop
+        return shapes
+
+    def _prior(self, shapes: Shapes) -> np.ndarray:
+        """W'H^-1 W"""
+        prior = (
+            shapes.x.T @ self._genetic.M2.G_inverse(shapes.x) if shapes.x.size else np.zeros((shapes.u.shape[1],) * 2)
+        )
+        for some in _batches(len(prior)):
+            u = shapes.u[:, some.start : some.stop].astype(float)
+            product = np.zeros(u.shape)
+            self._model.H.add_precision(u, product)
+            prior[:, some] += tall_products(shapes.u, product)
+        return (prior + prior.T) / 2
 
 
-def _modes(equations: HybridEquations, information: Information) -> Iterator[np.ndarray]:
-    """A few at a time, with every canonical effect's in one vector."""
-    ls, genetic, p = equations.least_squares, equations.genetic, equations.model.partition
-    width = 2 if ls.rank == 1 else 1  # more at once would be the run's peak of memory
-    for first in range(0, PERIODS, width):
-        # The preconditioner's answer to a shift of one period's records.
-        r = np.zeros((equations.size, width))
-        ls.genetic(r)[:] = information.own[:, :, None] * information.periods[:, None, first : first + width]
-        modes = equations.precondition(r)
-        modes[ls.further] = modes[ls.groups] = 0
-        yield modes
-
-    # H times the information (eq. 24): the level of all animals, which metafounders or tuning leave almost free.
-    mode = np.zeros((equations.size, 1))
-    genetic.x(mode)[:] = genetic.M2.G(genetic.M2.rounded_Mt(p.impute_transposed(information.own), _DIGITS)[1])
-    ls.u(mode)[:] = p.impute(genetic.derive_u2(mode, _DIGITS))
-    ls.u(mode)[p.others] += p.L1.solve_both(information.own[p.others])
-    yield mode
-
-
-def _least(part: np.ndarray) -> int:
-    return LEAST_WORK // wide(part).shape[1]
-
-
-def _inverses(prior: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """Of the curvatures, given by upper triangles. A mode that others repeat, or that is 0, is left out.
-
-    All effects share one product, so each one's data part has some of the others' in it, and can even be negative.
-    """
-    lengths = np.sqrt(np.abs(np.einsum("cmm->cm", prior)))
-    per_length = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    scale = per_length[:, :, None] * per_length[:, None, :]
-    values, vectors = np.linalg.eigh(prior * scale, UPLO="U")
-    basis = vectors * ((values > 1e-6) / np.sqrt(values.clip(1e-6)))[:, None] * per_length[:, :, None]
-    data = np.triu(data) + np.triu(data, 1).transpose(0, 2, 1)
-    values, vectors = np.linalg.eigh(basis.transpose(0, 2, 1) @ data @ basis)
-    basis = basis @ vectors / np.sqrt(1 + np.abs(values))[:, None]
-    return basis @ basis.transpose(0, 2, 1)
-
-
-@kernel(fastmath=True)
-def _project(W: np.ndarray, r: np.ndarray, start: int, stop: int) -> np.ndarray:
-    rank, sides, modes, given = r.shape[1], r.shape[2], raw(W), raw(r)
-    sums = np.zeros((rank, sides, MODES))
-    total = raw(sums)
-    for level in range(start, stop):
-        for c in range(rank):
-            row = level * rank + c
-            for side in range(sides):
-                value = given[row * sides + side]
-                for m in range(MODES):
-                    total[(c * sides + side) * MODES + m] += modes[row * MODES + m] * value
-    return sums.transpose(0, 2, 1)
-
-
-@kernel(fastmath=True)
-def _add(W: np.ndarray, amounts: np.ndarray, z: np.ndarray, start: int, stop: int) -> None:
-    rank, sides, modes, amount, out = z.shape[1], z.shape[2], raw(W), raw(amounts), raw(z)
-    for level in range(start, stop):
-        for c in range(rank):
-            row = level * rank + c
-            for side in range(sides):
-                total = 0.0
-                for m in range(MODES):
-                    total += modes[row * MODES + m] * amount[(c * MODES + m) * sides + side]
-                out[row * sides + side] += total
+def _batches(count: int) -> Iterator[range]:
+    return (range(first, min(first + _WIDTH, count)) for first in range(0, count, _WIDTH))

@@ -7,30 +7,35 @@ Most of M2' B M2 comes from two things, and each has a cheap form.
 * What the regression leaves of the genotyped animals is mostly Mendelian sampling, in which only neighbouring markers
   go together. A sample of animals gives its main directions in each panel of markers. With G~^-1 this makes D.
 
-Woodbury's identity inverts D + U' (P' B P) U, for each canonical effect by itself.
+Woodbury's identity inverts D + U' (P' B P) U, for each class of canonical effects that the records say as much of.
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.linalg import blas
 
-from ssnpblup.linalg.blocks import wide
-from ssnpblup.linalg.dense import invert
+from ssnpblup.linalg.blocks import combine, wide
+from ssnpblup.linalg.dense import invert, symmetric
 from ssnpblup.model.genomic import Genomic
 from ssnpblup.pedigree.partition import Partition
 from ssnpblup.runtime import threads
+from ssnpblup.runtime.meter import metered
 from ssnpblup.solver import effects
 from ssnpblup.solver.effects import Effects
-from ssnpblup.solver.preconditioner.information import Information, key_information
+from ssnpblup.solver.preconditioner.information import Information, KeyInformation
 from ssnpblup.solver.preconditioner.key_animals import KeyAnimals
-from ssnpblup.solver.stack import Stack, stack
+from ssnpblup.solver.stack import Stack
 
 _SLACK = 1e-4
 """Added to the key animals' variances: it outweighs their single-precision errors, so the inverse stays positive."""
 _DIGITS = 4
 """Woodbury's identity subtracts nearly equal vectors, so the key animals' products need more digits than the others."""
+_ALIKE = 0.3
+"""Effects share an inverse if their logarithms of information are typically so close. It costs no iteration."""
+_BALANCE = -0.45
+"""What the approximation misses raises eigenvalues of S above 1, and the fixed effects lower those of K. This power of
+the strongest linkage lays the two ranges over each other, and saves a third of the iterations on most benchmarks."""
 
 
 class Woodbury:
@@ -38,30 +43,52 @@ class Woodbury:
         self._M2, self._keys = M2, keys
         self._U = Stack([self._of_key_animals(group) for group in M2.members], len(keys.G))
         others = information.carried[p.genotyped[keys.others]].sum(axis=0)
+        self._classes = _classes(information.carried[keys.keys.animals], information.own.sum(axis=0), others)
+        for members in self._classes:
+            others[members] = others[members].mean()
         has_markers = any(group.rounded for group in M2.members)
         variances = keys.linkage.variances[:, :, None] * others * genomic.beta * has_markers
         self._shrink = (variances / (1 + variances)).astype(np.float32)
+        self._scale = (1 + np.median(keys.linkage.variances.max(axis=1)) * others.max() * genomic.beta) ** _BALANCE
 
-        # What the approximation misses raises eigenvalues of S above 1, and the fixed effects lower those of K.
-        # This scale lays the two ranges over each other. It is fitted to the benchmarks, where it saves a third.
-        strongest = np.median(keys.linkage.variances.max(axis=1)) * others.max() * genomic.beta
-        self._scale = float((1 + strongest) ** -0.45)
+        def of_class(number: int) -> np.ndarray:
+            own, carried = (b[:, self._classes[number]].mean(axis=1) for b in (information.own, information.carried))
+            at_keys = KeyInformation(p, keys.keys, own, carried)
+            B = at_keys.matrix()
+            B[np.diag_indices_from(B)] += 1e-8 * max(B.diagonal().max(), 1)  # a key animal may have no information
+            B_inverse = invert(B)
+            if number == 0:
+                self.periods = blas.dsymm(1.0, B_inverse, at_keys.of_shifts(information.periods()), lower=1)
+                """The key animals' values that best follow a shift of each period's records."""
+            del at_keys
+            return self._inverse(genomic, B_inverse, self._classes[number][0])
 
-        self._inverses: list[np.ndarray] = []
-        for first in range(0, len(others), threads.count()):
-            # A few at a time: these run on a thread each, and the inverses on all of BLAS's.
-            some = range(first, min(first + threads.count(), len(others)))
-            with threads.serial_blas():
-                found = threads.together(*(partial(key_information, p, keys.keys, information, c) for c in some))
-            self._inverses += [self._inverse(genomic, found.pop(0), effect) for effect in some]
+        self._inverses = threads.each_with_blas(of_class, len(self._classes))
+        self._bytes = sum(W.nbytes for W in self._inverses) + 4 * keys.linkage.V.nbytes
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
-        y = self._D_inverse(r)
-        at_keys = self._U.rounded_M(y, _DIGITS)[1].reshape(self._U.rows, len(self._inverses), -1)
-        weights = threads.each(lambda c: self._inverses[c] @ np.ascontiguousarray(at_keys[:, c]), len(self._inverses))
-        y -= self._D_inverse(self._U.rounded_Mt(wide(np.stack(weights, axis=1)), _DIGITS)[1])
-        y *= self._scale
-        return y
+        with metered("key animals and linkage", self._bytes + 8 * r.nbytes):
+            rank = self._shrink.shape[2]
+            shrink = np.repeat(self._shrink, r.shape[1] // rank, axis=2)
+            y = self._D_inverse(r, shrink)
+            at_keys = self._U.near_M(y, _DIGITS).reshape(self._U.rows, rank, -1)
+
+            def of_class(number: int) -> None:
+                own = at_keys[:, self._classes[number]]
+                at_keys[:, self._classes[number]] = (self._inverses[number] @ wide(own)).reshape(own.shape)
+
+            threads.each(of_class, len(self._classes))
+            less = self._D_inverse(self._U.rounded_Mt(wide(at_keys), _DIGITS)[1], shrink)
+            combine(-self._scale, less.reshape(-1, 1), self._scale, y.reshape(-1, 1))
+            return y
+
+    def following(self, values: np.ndarray) -> np.ndarray:
+        """The x of the best known effect, were its records to say that the key animals have these values."""
+        x = self._U.rounded_Mt(self._inverses[0] @ values, _DIGITS)[1]
+        return self._D_inverse(x, self._shrink[:, :, self._classes[0][:1]])
+
+    def at_keys(self, u2: np.ndarray) -> np.ndarray:
+        return self._keys.S @ u2
 
     def _of_key_animals(self, group: Effects) -> Effects:
         keys = self._keys
@@ -69,23 +96,38 @@ class Woodbury:
             return replace(effects.marker_effects(keys.Zm), factor=group.factor)
         return replace(group, M=lambda v: keys.S @ group.M(v), Mt=lambda u: group.Mt(keys.St @ u))
 
-    def _D_inverse(self, r: np.ndarray) -> np.ndarray:
-        shrink = np.repeat(self._shrink, r.shape[1] // self._shrink.shape[2], axis=2)
-        parts = self._M2.parts(r)
-        return stack(
-            [self._keys.linkage.shrunk(v, shrink) if group.rounded else group.G(v) for group, v in parts], r.shape[1]
-        )
+    def _D_inverse(self, r: np.ndarray, shrink: np.ndarray) -> np.ndarray:
+        out = np.empty(r.shape)
+        for (group, v), (_, own) in zip(self._M2.parts(r), self._M2.parts(out), strict=True):
+            if group.rounded:
+                self._keys.linkage.shrink(v, shrink, own)
+            else:
+                own[:] = group.G(v)
+        return out
 
-    def _inverse(self, genomic: Genomic, B: np.ndarray, effect: int) -> np.ndarray:
-        """(B^-1 + U D^-1 U')^-1 for one canonical effect."""
+    def _inverse(self, genomic: Genomic, W: np.ndarray, effect: int) -> np.ndarray:
+        """(B^-1 + U D^-1 U')^-1, in the place of B^-1."""
         keys = self._keys
-        B[np.diag_indices_from(B)] += 1e-8 * max(B.diagonal().max(), 1)  # a key animal may have no information
-        W = invert(B.T)
         shrunk = keys.scores * np.sqrt(self._shrink[:, :, effect].ravel())
         G = blas.ssyrk(-genomic.beta, shrunk.T, beta=genomic.beta, c=keys.G, trans=1, lower=1)
+        del shrunk
         G += np.float32(genomic.alpha) * keys.A
         W += G
         W = blas.dsyr(genomic.a, keys.S @ np.ones(keys.S.shape[1]), a=W, lower=1, overwrite_a=1)
         W[np.diag_indices_from(W)] += _SLACK * genomic.Gw.diagonal
-        W = np.tril(invert(W))
-        return W + np.tril(W, -1).T
+        return symmetric(invert(W))
+
+
+def _classes(at_keys: np.ndarray, total: np.ndarray, others: np.ndarray) -> list[list[int]]:
+    """Of effects, the best known first. Each has about the information of its first member, on the same animals."""
+    of_keys, of_all = np.log1p(at_keys), np.log1p([total / len(at_keys), others / len(at_keys)])
+    classes: list[list[int]] = []
+    for effect in np.argsort(-total, kind="stable").tolist():
+        for members in classes:
+            at_each = np.sqrt(np.mean((of_keys[:, effect] - of_keys[:, members[0]]) ** 2))
+            if max(at_each, *abs(of_all[:, effect] - of_all[:, members[0]])) <= 2 * _ALIKE:
+                members.append(effect)
+                break
+        else:
+            classes.append([effect])
+    return classes

@@ -10,7 +10,8 @@ from ssnpblup.inputs.findings import Findings
 from ssnpblup.inputs.genotypes import open_genotypes, store
 from ssnpblup.inputs.spec.genotypes import GenotypeFiles
 from ssnpblup.markers import panels
-from ssnpblup.markers.matrix import MarkerMatrix, rounded
+from ssnpblup.markers.matrix import MarkerMatrix
+from ssnpblup.markers.products import rounded
 from ssnpblup.markers.source import unpack
 from ssnpblup.markers.survey import Limits, survey_calls
 from ssnpblup.runtime.ranks import Split
