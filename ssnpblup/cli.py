@@ -160,9 +160,8 @@ def _execute(
     shared: bool = False,
 ) -> None:
     """Run a command, tell its failure in words, and exit. `shared` commands can use several MPI ranks."""
-    from ssnpblup.runtime import heap, ranks
+    from ssnpblup.runtime import ranks
 
-    heap.reuse_vectors()
     copies, rank = ranks.launched()
     code = 1
     try:

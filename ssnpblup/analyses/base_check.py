@@ -132,7 +132,7 @@ class _PedigreeBlup:
         self.posterior = IterativePosterior(model, Shared(), fullness=_FULLNESS)
         equations = self.posterior.equations
         self.solution = equations.solution(self.posterior.solve(equations.right_hand_side(), _TOLERANCE))
-        sd = np.sqrt(max(variance_factor(model, self.solution), 0) * ls.root.variances)
+        sd = np.sqrt(variance_factor(model, self.solution) * ls.root.variances)
         self.per_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
 
 

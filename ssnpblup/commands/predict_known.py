@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.findings import Findings, examples
-from ssnpblup.inputs.genotypes.source import index_in
+from ssnpblup.inputs.tables.texts import index_in
 from ssnpblup.results.published import read_published
 from ssnpblup.results.stored import StoredRun
 from ssnpblup.runtime.progress import log

@@ -8,11 +8,11 @@ import pyarrow as pa
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import Animals
 from ssnpblup.inputs.findings import Findings, examples
-from ssnpblup.inputs.genotypes.source import index_in
 from ssnpblup.inputs.pedigree.file import read_pedigree_rows
 from ssnpblup.inputs.pedigree.groups import is_group
 from ssnpblup.inputs.spec.pedigree import PedigreeFile
 from ssnpblup.inputs.tables.ids import difference, lookalikes
+from ssnpblup.inputs.tables.texts import index_in, joined
 from ssnpblup.pedigree.pedigree import sort_pedigree
 from ssnpblup.results.stored import StoredRun
 
@@ -24,7 +24,7 @@ class NewPedigree:
         nobody = np.zeros((0, 2), int)
         animals = _read(run, file, findings) if file else Animals(ids[:0], nobody, nobody, [])
         self._samples = index_in(ids, animals.ids)
-        everyone = pa.concat_arrays([animals.ids, ids.filter(self._samples < 0)])
+        everyone = joined([animals.ids, ids.filter(self._samples < 0)])
         self._samples[self._samples < 0] = np.arange(len(animals), len(everyone))
         in_run = np.full(len(everyone) + 1, -1)
         in_run[index_in(run.animal, everyone)] = np.arange(len(run.animal))  # hashing the few is quicker
@@ -117,7 +117,7 @@ def _warn_of_ungrouped(run: StoredRun, animals: pa.Array, findings: Findings) ->
 def _check_strangers(strangers: pa.Array, run: StoredRun, listed: pa.Array, file: Path, findings: Findings) -> None:
     if not len(strangers):
         return
-    known = pa.concat_arrays([run.animal, listed.filter(index_in(listed, strangers) < 0)])
+    known = joined([run.animal, listed.filter(index_in(listed, strangers) < 0)])
     twins = lookalikes(strangers, known)
     if len(alike := np.flatnonzero(twins >= 0)):
 

@@ -5,12 +5,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ssnpblup.inputs.findings import Findings, examples
 from ssnpblup.inputs.tables.ids import ROUNDED, ROUNDED_CAUSE, difference, lookalikes, written_out
 from ssnpblup.inputs.tables.table import Table
-from ssnpblup.inputs.tables.texts import PLACEHOLDER, among, encode, first_rows, matches, show
+from ssnpblup.inputs.tables.texts import (
+    PLACEHOLDER,
+    among,
+    as_text,
+    encode,
+    first_rows,
+    index_in,
+    joined,
+    matches,
+    show,
+)
 
 NON_ASCII = r"[^\x00-\x7f]"
 _SUMMARY = r"(?i)^((sub|grand )?totals?|totaal|totale|sum|summe|gesamt|mean|average|mittelwert|moyenne):?$"
@@ -45,12 +54,12 @@ class Register:
 
     def add(self, mentions: Mentions, expect_new: bool = False) -> np.ndarray:
         """Each ID's index. With `expect_new`, only lookalikes are remarked on."""
-        known, ids = self.ids, written_out(mentions.ids.cast(pa.string()))
-        codes = np.array(pc.index_in(ids, known).fill_null(-1), np.int64)
+        known, ids = self.ids, written_out(as_text(mentions.ids))
+        codes = index_in(ids, known)
         if (strange := codes < 0).any():
             new_codes, new = encode(ids.filter(strange))
             codes[strange] = len(known) + new_codes
-            self.ids = pa.concat_arrays([known, new])
+            self.ids = joined([known, new])
             self._check_new(mentions, codes, known, expect_new or not len(known))
         return codes
 

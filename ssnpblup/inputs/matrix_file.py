@@ -15,7 +15,17 @@ from ssnpblup.inputs.findings import log
 from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.tables.ids import written_out
 from ssnpblup.inputs.tables.table import Table, read_table
-from ssnpblup.inputs.tables.texts import MISSING, NOT_A_NUMBER, as_numbers, encode, first_rows, show, twin_levels
+from ssnpblup.inputs.tables.texts import (
+    MISSING,
+    NOT_A_NUMBER,
+    as_numbers,
+    encode,
+    first_rows,
+    index_in,
+    joined,
+    show,
+    twin_levels,
+)
 from ssnpblup.runtime import memory
 
 MOST_DENSE = 20_000
@@ -142,7 +152,7 @@ def _square(table: Table) -> LevelMatrix:
         )
     _refuse_too_many(file, n)
     _refuse_repeats(file, names, lambda row: f"line {table.lines[row]}")
-    column_of = pc.index_in(names, header).fill_null(-1).to_numpy()
+    column_of = index_in(names, header)
     for row in np.flatnonzero(column_of < 0)[:1]:
         raise InputError(
             f"{place(file, table.lines[row])}: the level {show(names, row)} has a row, but is not in the header, which "
@@ -182,7 +192,7 @@ def _with_first_row(table: Table) -> Table:
 def _triplets(table: Table, dense: bool) -> LevelMatrix:
     """A pair that is not listed is 0."""
     file, lines, values = table.file, table.lines, _numbers(table, 3)
-    texts = written_out(pa.concat_arrays([table.text(1), table.text(2)]))
+    texts = written_out(joined([table.text(1), table.text(2)]))
     is_blank = pc.equal(texts, "").to_numpy(zero_copy_only=False).reshape(2, -1).any(axis=0)
     if (lacking := np.isnan(values) | is_blank).any():
         raise table.fault(

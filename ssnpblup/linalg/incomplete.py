@@ -5,6 +5,7 @@ Jennings (1984) do: they get |a| t and |a| / t. That adds a semidefinite matrix,
 deep pedigree, and costs half as many iterations again, so it is the second try.
 """
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -19,6 +20,8 @@ REDUNDANT = 1e-10
 _ROUNDING = 1e-15
 _BAND = 128
 _FAILED = -1
+_LEAST_DENSE = 500
+"""Columns that are worth a dense factor."""
 _NONE = np.zeros(0)
 
 Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -26,26 +29,63 @@ Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def independent_columns(batches: Iterable[Columns], size: int) -> tuple[np.ndarray, sp.csc_array]:
-    """The columns of a semidefinite matrix that no earlier ones make redundant, and their exact factor."""
-    factor = _matrix(_factorise(batches, size))
+    """The columns of a semidefinite matrix that no earlier ones make redundant, and their exact factor.
+
+    Once the factor has filled in, the rest is left to LAPACK.
+    """
+    batches = iter(batches)
+    L, left = _factorise(batches, size, stop_when_full=True)
+    if (done := len(L[0]) - 1) < size:
+        rest, first = np.zeros((size - done,) * 2, order="F"), 0
+        for starts, rows, values in itertools.chain([left], batches):
+            part = sp.csc_array((values, rows - done, starts), (len(rest), len(starts) - 1))
+            rest[:, first : first + part.shape[1]], first = part.toarray(), first + part.shape[1]
+        diagonal, below = np.diag(rest).copy(), _matrix(L, size).tocsr()[done:]
+        for start in range(0, len(rest), _BAND):
+            rest[start:, start : start + _BAND] -= (below[start:] @ below[start : start + _BAND].T).toarray()
+        _factorise_dense(rest, diagonal)
+        L = _with_dense(L, rest.T)
+        del rest
+    factor = _matrix(L, size)
     kept = np.flatnonzero(factor.diagonal())
     return kept, factor if len(kept) == size else factor[:, kept][kept]
 
 
 def independent_dense_columns(matrix: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `independent_columns`. Pivots are measured against `diagonal`, since some elimination is done already."""
-    L, kept = np.zeros_like(matrix), np.zeros(len(matrix), bool)
-    for start in range(0, len(matrix), _BAND):
+    _factorise_dense(L := matrix.copy(), diagonal)
+    kept = np.flatnonzero(np.diag(L))
+    return kept, np.tril(L[np.ix_(kept, kept)])
+
+
+def _factorise_dense(L: np.ndarray, diagonal: np.ndarray) -> None:
+    """In the place of the matrix's lower triangle. A redundant column is left 0."""
+    for start in range(0, len(L), _BAND):
         band = slice(start, start + _BAND)
-        left = matrix[start:, band] - L[start:, :start] @ L[band, :start].T
+        left = L[start:, band] - L[start:, :start] @ L[band, :start].T
         square = sp.csc_array(np.tril(left[:_BAND]))
-        columns = square.indptr.astype(np.int64), square.indices, square.data
-        square = _matrix(_factorise([columns], square.shape[0], against=diagonal[band].copy())).toarray()
-        own = np.flatnonzero(np.diag(square))
-        kept[start + own] = True
+        columns, size = (square.indptr.astype(np.int64), square.indices, square.data), square.shape[0]
+        square = _matrix(_factorise([columns], size, against=diagonal[band].copy())[0], size).toarray()
+        L[:, band], own = 0, np.flatnonzero(np.diag(square))
         if len(own):
-            L[start:, start + own] = solve_triangular(square[np.ix_(own, own)], left[:, own].T, lower=True).T
-    return np.flatnonzero(kept), np.tril(L[np.ix_(kept, kept)])
+            L[start + size :, start + own] = solve_triangular(
+                square[np.ix_(own, own)], left[size:, own].T, lower=True
+            ).T
+        L[band, band] = square
+
+
+@kernel
+def _with_dense(L: Columns, columns: np.ndarray) -> Columns:
+    """With more columns, which are the rows of a square from its diagonal on."""
+    done, more, at = len(L[0]) - 1, len(columns), len(L[1])
+    starts, count = np.empty(done + more + 1, np.int64), at + more * (more + 1) // 2
+    rows, values = np.empty(count, np.int32), np.empty(count)
+    starts[: done + 1], rows[:at], values[:at] = L
+    for j in range(more):
+        for i in range(j, more):
+            rows[at], values[at], at = done + i, columns[j, i], at + 1
+        starts[done + j + 1] = at
+    return starts, rows, values
 
 
 def incomplete_cholesky(
@@ -56,12 +96,12 @@ def incomplete_cholesky(
     A pivot below `least` raises LinAlgError. With a `burden` for each column none does, since L L' less the definite
     matrix is then semidefinite. Two unknowns share the making up in the ratio of their burdens.
     """
-    return _factorise(batches, len(drops), drops.astype(np.float32, copy=False), least, burden)
+    return _factorise(batches, len(drops), drops.astype(np.float32, copy=False), least, burden)[0]
 
 
-def _matrix(L: Columns) -> sp.csc_array:
+def _matrix(L: Columns, size: int) -> sp.csc_array:
     starts, rows, values = L
-    return sp.csc_array((values, rows, starts.astype(sp.get_index_dtype(maxval=len(rows)))), (len(starts) - 1,) * 2)
+    return sp.csc_array((values, rows, starts.astype(sp.get_index_dtype(maxval=len(rows)))), (size, len(starts) - 1))
 
 
 def _factorise(
@@ -71,8 +111,12 @@ def _factorise(
     least: float = 0.0,
     burden: np.ndarray = _NONE,
     against: np.ndarray = _NONE,
-) -> Columns:
-    """Without a `least` pivot the matrix may be singular, and a redundant column is left 0."""
+    stop_when_full: bool = False,
+) -> tuple[Columns, Columns]:
+    """Without a `least` pivot the matrix may be singular, and a redundant column is left 0.
+
+    Also returns what is left of the batch in which it stopped.
+    """
     starts, rows, values = np.zeros(size + 1, np.int64), np.empty(3 * size, np.int32), np.empty(3 * size)
     column, owed, unused = np.zeros(size), np.zeros(len(burden)), np.zeros(size, np.int32)
     pattern, is_seen, waiting, following = (
@@ -82,18 +126,29 @@ def _factorise(
     )
     drops = np.zeros(size, np.float32) if drops is None else drops
     work, rules = (column, owed, unused, pattern, is_seen, waiting, following), (drops, least, burden, against)
-    first = 0
+    j, left = 0, (starts[:1], rows[:0].copy(), values[:0].copy())
     for batch in batches:
-        j, stop = first, first + len(batch[0]) - 1
-        while (j := _left_looking(batch, first, j, stop, *rules, (starts, rows, values), work)) < stop:
+        first, stop = j, j + len(batch[0]) - 1
+        while j < stop and not (stop_when_full and _is_full(starts, j, size)):
+            if starts[j] + size - j > len(rows):
+                for array in (rows, values):
+                    array.resize(len(array) * 9 // 8 + size - j, refcheck=False)  # in place, so never held twice
+            j = _left_looking(batch, first, j, stop, *rules, stop_when_full, (starts, rows, values), work)
             if j == _FAILED:
                 raise np.linalg.LinAlgError("a pivot of the incomplete factor is too small")
-            for array in (rows, values):
-                array.resize(len(array) * 9 // 8 + size - j, refcheck=False)  # in place, so never held twice
-        first = stop
+        if j < stop:
+            begin = batch[0][j - first]
+            left = batch[0][j - first :] - begin, batch[1][begin:], batch[2][begin:]
+            break
     for array in (rows, values):
-        array.resize(starts[first], refcheck=False)
-    return starts[: first + 1], rows, values
+        array.resize(starts[j], refcheck=False)
+    return (starts[: j + 1], rows, values), left
+
+
+@kernel(inline="always")
+def _is_full(starts: np.ndarray, j: int, size: int) -> bool:
+    """Whether the column before j has a third of the many rows below it."""
+    return j > 0 and size - j > _LEAST_DENSE and 3 * (starts[j] - starts[j - 1]) > size - j
 
 
 @kernel
@@ -106,10 +161,11 @@ def _left_looking(
     least: float,
     burden: np.ndarray,
     against: np.ndarray,
+    stop_when_full: bool,
     factor: Columns,
     work: tuple,
 ) -> int:
-    """Columns `start` to `stop` of the factor, from a batch that begins at `first`. Returns where room ran out."""
+    """Columns `start` to `stop` of the factor, from a batch that begins at `first`. Returns where it stopped."""
     a_starts, a_rows, a_values = raw(batch[0]), raw(batch[1]), raw(batch[2])
     starts, rows, values = raw(factor[0]), raw(factor[1]), raw(factor[2])
     column, owed, unused, pattern = raw(work[0]), raw(work[1]), raw(work[2]), raw(work[3])
@@ -117,7 +173,7 @@ def _left_looking(
     is_seen, waiting, following = raw(work[4]), raw(work[5]), raw(work[6])
     size, room, makes_up, drop = len(work[0]), len(factor[1]), len(burden) > 0, raw(drops)
     for j in range(start, stop):
-        if starts[j] + size - j > room:
+        if starts[j] + size - j > room or (stop_when_full and _is_full(factor[0], j, size)):
             return j
         count, is_seen[j] = 0, 1
         for p in range(a_starts[j - first], a_starts[j - first + 1]):

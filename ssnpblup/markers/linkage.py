@@ -1,4 +1,4 @@
-"""The main directions in which neighbouring markers vary together, panel by panel."""
+"""The main directions in which linked markers vary together, run by run. A run is a chromosome, or part of one."""
 
 from dataclasses import dataclass
 
@@ -9,41 +9,50 @@ from ssnpblup.markers.packed import PackedGenotypes
 from ssnpblup.markers.simd import BLOCK
 from ssnpblup.runtime import threads
 
+_SHORTEST_RUN, LONGEST_RUN = 256, 2560
+_ROUNDS = 1
+
+
+def runs_of(chromosomes: np.ndarray) -> np.ndarray:
+    """Their bounds, given each marker's chromosome as a number. Short ones are joined, and long ones cut."""
+    changes = np.flatnonzero(np.diff(chromosomes)) + 1
+    ends = np.r_[0, changes[np.diff(changes // _SHORTEST_RUN, prepend=0) > 0], len(chromosomes)]
+    if np.median(np.diff(np.r_[0, changes, len(chromosomes)])) < _SHORTEST_RUN / 2:
+        ends = ends[[0, -1]]
+    parts = -(-np.diff(ends) // LONGEST_RUN)
+    cuts = [np.linspace(start, stop, count + 1)[1:] for start, stop, count in zip(ends, ends[1:], parts, strict=False)]
+    return np.concatenate([[0], *cuts]).astype(np.int64)
+
 
 @dataclass(frozen=True)
 class Linkage:
-    """A block diagonal V diag(variances) V' with orthonormal V."""
+    """A block diagonal V diag(variances) V', in which each run's V is orthonormal."""
 
+    bounds: np.ndarray
     V: np.ndarray
-    """(panels, BLOCK, rank)"""
+    """Markers x rank."""
     variances: np.ndarray
-    """(panels, rank)"""
+    """Runs x rank."""
 
     def transposed_times(self, v: np.ndarray) -> np.ndarray:
-        """V'v, as (panels, rank, columns)."""
-        return self.V.transpose(0, 2, 1) @ _by_panel(v, np.float64)
+        """V'v of one vector, as runs x rank."""
+        return np.add.reduceat(self.V * v[:, None].astype(np.float32), self.bounds[:-1])
 
     def shrink(self, v: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
         """out = (I - V diag(shares) V') v, in single precision. Each column has its own `shares`."""
 
-        def of_panels(start: int, stop: int) -> None:
-            markers, V = slice(start * BLOCK, stop * BLOCK), self.V[start:stop]
-            own = _by_panel(v[markers], np.float32)
-            own -= V @ (shares[start:stop] * (V.transpose(0, 2, 1) @ own))
-            out[markers] = own.reshape(-1, v.shape[1])[: len(out[markers])]
+        def of_runs(start: int, stop: int) -> None:
+            for run in range(start, stop):
+                markers = slice(*self.bounds[run : run + 2])
+                V, own = self.V[markers], v[markers].astype(np.float32)
+                np.subtract(own, V @ (shares[run] * (V.T @ own)), out=out[markers])
 
-        threads.split(of_panels, len(self.V), least=8)
-
-
-def _by_panel(v: np.ndarray, dtype: type) -> np.ndarray:
-    panels: np.ndarray = np.zeros((-(-len(v) // BLOCK), BLOCK, v.shape[1]), dtype)
-    panels.reshape(-1, v.shape[1])[: len(v)] = v
-    return panels
+        threads.split(of_runs, len(self.variances), least=2)
 
 
 def principal_directions(
     part: PackedGenotypes,
-    scale: np.ndarray,
+    own: tuple[np.ndarray, np.ndarray],
     animals: np.ndarray,
     contrasts: sp.csr_array,
     shift: np.ndarray,
@@ -52,26 +61,31 @@ def principal_directions(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """V and the variances of R = contrasts X[animals] less the column means by `shift`, and X V of the first `scored`.
 
-    Two rounds of subspace iteration are enough for a preconditioner, and never overstate a variance.
+    `own` are this part's scales and bounds. A little subspace iteration is enough for a preconditioner, and never
+    overstates a variance.
     """
-    panels = -(-len(scale) // BLOCK)
-    V, variances = np.zeros((panels, BLOCK, rank), np.float32), np.zeros((panels, rank))
-    scores = np.zeros((scored, panels, rank), np.float32)
+    scale, bounds = own
+    V, variances = np.zeros((len(scale), rank), np.float32), np.zeros((len(bounds) - 1, rank))
+    scores = np.zeros((scored, len(variances), rank), np.float32)
     start = np.random.default_rng(0).standard_normal((contrasts.shape[0], rank), np.float32)
     totals = contrasts.sum(axis=1)[:, None]
 
-    def of_panel(index: int) -> None:
-        X = part.panel(index, scale, animals, np.float32)
-        R = contrasts @ X
-        R -= totals * (shift @ X)
-        basis = _orthonormal(R.T @ start)[0]
-        basis = _orthonormal(R.T @ (R @ basis))[0]
-        directions, values = _orthonormal(R.T @ _orthonormal(R @ basis)[0])
-        V[index, : len(directions)], variances[index] = directions, values
-        scores[:, index] = X[:scored] @ directions
+    def of_run(run: int) -> None:
+        first, stop = bounds[run : run + 2]
+        rows, R = np.empty((scored, stop - first), np.float32), np.empty((len(start), stop - first), np.float32)
+        for index in range(first // BLOCK, -(-stop // BLOCK)):
+            low, high = max(first, index * BLOCK), min(stop, (index + 1) * BLOCK)
+            X, taken = part.panel(index, scale, animals, np.float32), slice(low - index * BLOCK, high - index * BLOCK)
+            rows[:, low - first : high - first] = X[:scored, taken]
+            np.subtract((contrasts @ X)[:, taken], totals * (shift @ X[:, taken]), out=R[:, low - first : high - first])
+        basis = R.T @ start
+        for _ in range(_ROUNDS - 1):
+            basis = R.T @ (R @ _orthonormal(basis)[0])
+        V[first:stop], variances[run] = _orthonormal(R.T @ _orthonormal(R @ basis)[0])
+        scores[:, run] = rows @ V[first:stop]
 
     with threads.serial_blas():
-        threads.each(of_panel, panels)
+        threads.each(of_run, len(variances))
     return V, variances, scores
 
 

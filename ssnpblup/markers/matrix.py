@@ -1,5 +1,6 @@
 """The marker matrix as the model sees it. That its markers may be spread over ranks stays in here."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -84,15 +85,15 @@ class MarkerMatrix:
         return np.hstack(self._shares.gather(PackedGenotypes.rows, self._rows[animals], own=self._split(scale)))
 
     def linkage(
-        self, scale: np.ndarray, contrasts: sp.csr_array, shift: np.ndarray, rank: int, scored: int
+        self, scale: np.ndarray, runs: np.ndarray, contrasts: sp.csr_array, shift: np.ndarray, rank: int, scored: int
     ) -> tuple[Linkage, np.ndarray]:
         """The linkage in contrasts (I - 1 shift') X diag(scale), and X diag(scale) V of the first `scored` rows."""
+        edges, bounds = np.r_[0, self._cuts, self.shape[1]], np.union1d(runs, self._cuts)  # no run spans two ranks
+        own = [(scale[a:b], bounds[(a <= bounds) & (bounds <= b)] - a) for a, b in itertools.pairwise(edges)]
         arguments = self._rows, contrasts.astype(np.float32), shift.astype(np.float32), rank, scored
-        V, variances, scores = zip(
-            *self._shares.gather(principal_directions, *arguments, own=self._split(scale)), strict=True
-        )
+        V, variances, scores = zip(*self._shares.gather(principal_directions, *arguments, own=own), strict=True)
         joined = np.hstack(scores) if len(scores) > 1 else scores[0]  # a copy would be large
-        return Linkage(np.concatenate(V), np.concatenate(variances)), joined.reshape(scored, -1)
+        return Linkage(bounds, np.concatenate(V), np.concatenate(variances)), joined.reshape(scored, -1)
 
     def overlap(
         self, scale: np.ndarray, contrasts: sp.csr_array, weights: np.ndarray, levels: np.ndarray

@@ -18,10 +18,12 @@ from ssnpblup.markers.products import Digits, add_product
 from ssnpblup.markers.simd import BLOCK
 from ssnpblup.markers.source import MISSING, Calls
 from ssnpblup.runtime import ranks, threads
+from ssnpblup.runtime.intrinsics import onward, raw
 from ssnpblup.runtime.jit import kernel, popcount
 
 _MARKERS_A_READ = 64
 _ROWS_IN_CACHE = 256
+_TILE = 16
 
 
 class PackedGenotypes:
@@ -210,10 +212,14 @@ def _decode_layers(layers: Sequence[np.ndarray], *arguments: np.ndarray) -> None
 
 @kernel
 def _transpose(words: np.ndarray, mask: np.ndarray, first: int, strips: np.ndarray) -> None:
-    for strip in range(len(mask)):
-        out = strips[strip, first:]
-        for marker in range(len(words)):
-            out[marker] = words[marker, strip] & mask[strip]
+    """In tiles, so that each cache line is read once."""
+    source, target, length = raw(words), raw(strips), words.shape[1]
+    for begin in range(0, len(mask), _TILE):
+        for low in range(0, len(words), _TILE):
+            for strip in range(begin, min(begin + _TILE, len(mask))):
+                out, kept = onward(target, strip * BLOCK + first), mask[strip]
+                for marker in range(low, min(low + _TILE, len(words))):
+                    out[marker] = source[marker * length + strip] & kept
 
 
 def _take_run(blocks: np.ndarray, animals: np.ndarray, taken: np.ndarray) -> None:

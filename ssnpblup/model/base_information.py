@@ -1,4 +1,4 @@
-"""What the records say of the groups and the J factor, once the fixed effects have taken their part.
+"""What the records say of a few regressions on the animals, such as groups, once the fixed effects have their part.
 
 With Y = Z [Q J] that is Y'R^-1 Y - V'V, where V = L^-1 X'R^-1 Y and L L' = X'R^-1 X. V is too large to hold. But the
 levels of the first fixed term are independent of each other in L, so one pass over the records, in the order of
@@ -9,14 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from ssnpblup.linalg.rows import add_multiple, pointers
 from ssnpblup.linalg.triangular import Triangular
 from ssnpblup.model.design import Design
 from ssnpblup.model.fixed import FixedEffects
 from ssnpblup.model.residuals import ResidualWeights
 from ssnpblup.runtime import threads
+from ssnpblup.runtime.intrinsics import onward, prefetch, raw
 from ssnpblup.runtime.jit import kernel
 
-_CHUNK_NUMBERS = 1 << 20
+_CHUNK_NUMBERS = 1 << 19
+_FEWEST_COLUMNS = 32
+"""A record's rows of X and Z take as much room as so many columns of Y."""
 
 Shares = sp.csr_array | np.ndarray
 """Animals x regressions, as [Q J] is."""
@@ -51,7 +55,8 @@ class _Pass:
         shares: Shares,
         traits: np.ndarray,
     ) -> None:
-        self._weights, self._shares, self._traits = weights, shares, traits
+        self._weights, self._traits = weights, traits
+        self._shares = np.ascontiguousarray(shares) if isinstance(shares, np.ndarray) else shares
         self._X, self._Z = design.X, design.Z
         self._first_genetic, self._slots = design.further_rows, design.Z.slots[design.genetic]
         self._width = shares.shape[1] * self._slots * len(traits)
@@ -65,8 +70,10 @@ class _Pass:
 
         records = np.flatnonzero(design.patterns.observed[:, traits].sum(axis=1)[design.patterns.of_record])
         level = design.fixed_terms[0].codes[design.record[records]]
-        by_level = np.argsort(level, kind="stable")
-        self._step = max(_CHUNK_NUMBERS * len(traits) // self._width, 64)
+        by_level = sp.csr_array(
+            (np.ones(len(level), bool), (level + 1, np.arange(len(level)))), (level.max(initial=0) + 2, len(level))
+        ).indices
+        self._step = max(_CHUNK_NUMBERS // max(self._width // len(traits), _FEWEST_COLUMNS), 64)
         level = level[by_level]
         cuts = np.unique(np.searchsorted(level, level[self._step :: self._step]))
         self._chunks = np.split(records[by_level], cuts[cuts > 0])
@@ -85,8 +92,9 @@ class _Pass:
         """Y'R^-1 Y; V'V of the first term's levels; and what these leave of the other unknowns' X'R^-1 Y."""
         records = self._chunks[chunk]
         X = self._X.matrix(records)
-        rows = np.flatnonzero(np.bincount(X.indices))
-        X = X[:, rows]
+        is_used = np.bincount(X.indices) > 0
+        rows, place = np.flatnonzero(is_used), np.cumsum(is_used, dtype=X.indices.dtype) - 1
+        X = sp.csr_array((X.data, place[X.indices], X.indptr), (len(records), len(rows)))
         parts = (slice(first, first + 2 * self._step) for first in range(0, max(len(records), 1), 2 * self._step))
         YY, XY = self._products(records[next(parts)], X[: 2 * self._step])
         for part in parts:  # a level with very many records
@@ -106,9 +114,12 @@ class _Pass:
         traits, Y = len(self._traits), self._Y(records)
         YY, XY = np.zeros((Y.shape[1], traits, Y.shape[1], traits)), np.zeros((X.shape[1], traits, Y.shape[1], traits))
         for weight, inverse in self._shapes_of_inverse(records):
-            weighted = weight[:, None] * Y
-            YY += (Y.T @ weighted)[:, None, :, None] * inverse[:, None, :]
-            XY += (X.T @ weighted)[:, None, :, None] * inverse[:, None, :]
+            inverse = np.ascontiguousarray(inverse)
+            own = np.flatnonzero(weight)
+            part = Y if len(own) == len(Y) else Y[own]
+            square = part.T @ (part if (weight[own] == 1).all() else weight[own, None] * part)
+            YY += square[:, None, :, None] * inverse[:, None, :]
+            _add_sums((X.indptr, X.indices, X.data), own, weight, Y, inverse, XY)
         return YY.reshape(self._width, self._width), XY.reshape(X.shape[1] * traits, self._width)
 
     def _Y(self, records: np.ndarray) -> np.ndarray:
@@ -161,9 +172,34 @@ def _add_shares(
 def _add_dense_shares(
     starts: np.ndarray, rows: np.ndarray, values: np.ndarray, shares: np.ndarray, out: np.ndarray
 ) -> None:
+    columns, slots, target, source = out.shape[1], out.shape[2], raw(out), raw(shares)
     for record in range(len(out)):
+        ahead = starts[min(record + 8, len(out))]
+        if ahead > 0:
+            prefetch(onward(source, rows[ahead - 1] // slots * columns))
         for p in range(starts[record], starts[record + 1]):
             if rows[p] >= 0:
-                animal, slot = divmod(rows[p], out.shape[2])
-                for column in range(shares.shape[1]):
-                    out[record, column, slot] += values[p] * shares[animal, column]
+                animal, slot = divmod(rows[p], slots)
+                for column in range(columns):
+                    target[(record * columns + column) * slots + slot] += values[p] * source[animal * columns + column]
+
+
+@kernel
+def _add_sums(
+    X: tuple, some: np.ndarray, weight: np.ndarray, Y: np.ndarray, inverse: np.ndarray, out: np.ndarray
+) -> None:
+    """Add the Kronecker product of X' diag(weight) Y, over `some` records, and a matrix among the traits."""
+    (starts, columns, values), width, traits = pointers(X), Y.shape[1], len(inverse)
+    sums = np.zeros((len(out), width))
+    for record in some:
+        for p in range(starts[record], starts[record + 1]):
+            add_multiple(
+                weight[record] * values[p], onward(raw(Y), record * width), width, onward(raw(sums), columns[p] * width)
+            )
+    for row in range(len(out)):
+        for a in range(traits):
+            for b in range(traits):
+                if inverse[a, b] != 0:
+                    own, factor = onward(raw(out), (row * traits + a) * width * traits + b), inverse[a, b]
+                    for column in range(width):
+                        own[column * traits] += factor * sums[row, column]

@@ -14,6 +14,7 @@ from ssnpblup.model.residuals import Patterns, find_patterns
 from ssnpblup.model.sweep import Sweeper
 from ssnpblup.model.terms import Covariates, Term, fixed_terms
 from ssnpblup.runtime import threads
+from ssnpblup.runtime.jit import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +66,12 @@ class Design:
         """Records x traits."""
         return len(self.record) * self.traits
 
-    def y(self) -> np.ndarray:
+    def y(self, some: slice = slice(None)) -> np.ndarray:
         """A new block of one right-hand side, with 0 for a missing value. Few steps need it, so it is not kept."""
         if self.working_y is not None:
-            return self.working_y.copy()
-        y = self.records.y.take(self.record, axis=0)
-        y[np.isnan(y)] = 0
+            return self.working_y[some].copy()
+        y = self.records.y.take(self.record[some], axis=0)
+        _clear_missing(y.ravel())
         return y[:, :, None]
 
     def observed(self) -> np.ndarray:
@@ -149,3 +150,9 @@ def _without_extreme_levels(model: Model, records: Records, used: np.ndarray) ->
 def _loading(term: Term) -> Loading:
     codes = [term.codes] if term.several is None else []
     return Loading(len(term.levels), codes, term.covariates.coefficients() if term.covariates else None, term.several)
+
+
+@kernel
+def _clear_missing(y: np.ndarray) -> None:
+    for i in range(len(y)):
+        y[i] = y[i] if y[i] == y[i] else 0.0

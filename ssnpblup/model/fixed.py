@@ -10,6 +10,7 @@ from ssnpblup.linalg.triangular import Triangular
 from ssnpblup.model.design import Design
 from ssnpblup.model.normal import NormalEquations
 from ssnpblup.model.residuals import ResidualWeights
+from ssnpblup.model.sweep import Data
 from ssnpblup.runtime.meter import metered
 
 
@@ -35,7 +36,7 @@ class FixedEffects:
         self.factor = Triangular.of(factor)
         self.size = len(kept)
 
-    def fit(self, y: np.ndarray | None = None, v: np.ndarray | None = None) -> np.ndarray:
+    def fit(self, y: Data | None = None, v: np.ndarray | None = None) -> np.ndarray:
         """The b that fits y - Z v best."""
         sweep = self._design.sweep
         sums = sweep(self._weights, sweep.fixed, y=y, v=v)

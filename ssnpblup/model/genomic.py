@@ -21,6 +21,8 @@ class Markers:
     offset: np.ndarray
     """The observed mean, on which X is centred, less 2p."""
     scale: np.ndarray
+    chromosomes: np.ndarray | None = None
+    """Each marker's, as a number."""
 
     def times(self, v: np.ndarray, digits: int = FULL_PRECISION) -> np.ndarray:
         return self.effects_times(scale_rows(self.scale, v), digits)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssnpblup.linalg import kinds
-from ssnpblup.linalg.blocks import LEAST_WORK
+from ssnpblup.linalg.blocks import LEAST_WORK, wide
 from ssnpblup.linalg.kinds import add_product, chunk_rows
 from ssnpblup.linalg.rows import SparseRows
 from ssnpblup.runtime import threads
@@ -100,13 +100,15 @@ class Incidence:
         self.add_product(1.0, v, out)
         return out
 
-    def add_product(self, factor: float, v: np.ndarray, out: np.ndarray) -> None:
-        """Add `factor` times the product with v to `out`, which must be contiguous."""
+    def add_product(self, factor: float, v: np.ndarray, out: np.ndarray, first: int = 0) -> None:
+        """Add `factor` times the product with v to `out`, which is contiguous and begins at the record `first`."""
         assert out.flags.c_contiguous
         if out.size and self.size:
-            target = out.reshape(self.records, -1)
+            target = wide(out)
             v = np.ascontiguousarray(v, float).reshape(-1, target.shape[1])
-            threads.split(lambda *span: _add(self.kinds, factor, v, target, *span), len(out), LEAST_WORK // v.shape[1])
+            threads.split(
+                lambda *span: _add(self.kinds, factor, v, target, first, *span), len(out), LEAST_WORK // v.shape[1]
+            )
 
     def by_term(self, effects: np.ndarray) -> Iterator[np.ndarray]:
         """Views of rows x traits x right-hand sides, as levels x (slots and traits) x right-hand sides."""
@@ -166,10 +168,10 @@ class Incidence:
 
 
 @kernel
-def _add(M: kinds.Kinds, factor: float, v: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+def _add(M: kinds.Kinds, factor: float, v: np.ndarray, out: np.ndarray, offset: int, start: int, stop: int) -> None:
     step = chunk_rows(v.shape[1])
     for first in range(start, stop, step):
-        add_product(M, first, min(first + step, stop), factor, v, out[first:])
+        add_product(M, offset + first, offset + min(first + step, stop), factor, v, out[first:])
 
 
 @kernel

@@ -5,7 +5,8 @@ further effects, term by term and level by level; then u, animal by animal; then
 has its term's canonical effects.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ssnpblup.model.canonical import OwnInformation, Root, plain_root
 from ssnpblup.model.design import Design
 from ssnpblup.model.fixed import FixedEffects
 from ssnpblup.model.residuals import ResidualWeights
+from ssnpblup.model.sweep import Data
 from ssnpblup.runtime import threads
 from ssnpblup.runtime.meter import metered
 
@@ -52,15 +54,18 @@ class LeastSquares:
         self.groups = slice(int(self.first[-1]), int(self.first[-1]) + self.base_equations.size)
         self.size = self.groups.stop
 
-    @cached_property
+    @property
     def y(self) -> np.ndarray:
         """The records less their fit by the fixed effects alone, so that a large mean costs no digits."""
-        b, y = self._b_of_y, self.design.y()
-        self.design.X.add_product(-1.0, b, y)
-        return y
+        return self.data(slice(None))
+
+    @property
+    def data(self) -> Callable[[slice], np.ndarray]:
+        """y, made as a pass needs it. With many traits it is larger than a vector of the unknowns."""
+        return partial(_less_fit, self.design, self.fit_alone)
 
     @cached_property
-    def _b_of_y(self) -> np.ndarray:
+    def fit_alone(self) -> np.ndarray:
         return self.fixed.fit(self.design.y())
 
     def row_variances(self) -> np.ndarray:
@@ -113,10 +118,11 @@ class LeastSquares:
     def _of_animals(self, rows: np.ndarray) -> np.ndarray:
         return rows[self.design.further_rows :].reshape(-1, self.design.k * rows.shape[2])
 
-    def gradient(self, effects: np.ndarray | None, y: np.ndarray | None, out: np.ndarray, sign: float = 1.0) -> None:
+    def gradient(self, effects: np.ndarray | None, y: Data | None, out: np.ndarray, sign: float = 1.0) -> None:
         """Z'R^-1 (y - X b - Z effects), with the b that fits best. None stands for 0."""
         sweep, v = self.design.sweep, None if effects is None else self.rows(effects)
         rows = sweep(self.weights, sweep.random, y=y, b=self.fixed.fit(y, v), v=v)
+        del v
         self.rows_transposed(rows, out, sign)
 
     def weighted_residuals(self, y: np.ndarray, effects: np.ndarray | None = None) -> np.ndarray:
@@ -143,9 +149,15 @@ class LeastSquares:
         """The groups' unknowns that fit best, given the other effects and 0 for their own."""
         gradient = np.zeros((self.size, 1))
         if self.base_equations.size:
-            self.gradient(effects, self.y, gradient)
+            self.gradient(effects, self.data, gradient)
         return self.base_equations.solve(gradient[self.groups])
 
     def fixed_solution(self, effects: np.ndarray) -> np.ndarray:
         """b, as rows of X x traits."""
-        return (self._b_of_y + self.fixed.fit(self.y, self.rows(effects)))[:, :, 0]
+        return (self.fit_alone + self.fixed.fit(self.data, self.rows(effects)))[:, :, 0]
+
+
+def _less_fit(design: Design, b: np.ndarray, some: slice) -> np.ndarray:
+    y = design.y(some)
+    design.X.add_product(-1.0, b, y, first=some.start or 0)
+    return y

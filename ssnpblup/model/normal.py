@@ -20,6 +20,7 @@ from ssnpblup.runtime import threads
 from ssnpblup.runtime.intrinsics import onward, raw
 from ssnpblup.runtime.jit import kernel
 
+_MOST_WAITING = 256
 _BATCH = 400_000
 """Entries of diagonal blocks in a batch. With the blocks beside them that is some 10 MB."""
 
@@ -58,16 +59,9 @@ class NormalEquations:
         priors = ((prior or none).arrays, ones), (second.arrays, factors)
         self._nodes = D.node_of_row, first_row, term, position
         self._rows = D.rows
-        self._arguments = (
-            self._rows.arrays,
-            D.records_by_node(),
-            weights.arrays,
-            priors,
-            self._nodes,
-            shapes,
-            padded,
-            negligible,
-        )
+        most_pairs = int(np.diff(self._rows.arrays[0]).max(initial=0)) * max(D.slots)
+        self._arguments = self._rows.arrays, D.records_by_node(), weights.arrays, priors, self._nodes, shapes, padded
+        self._limits = float(negligible), most_pairs
         self._workspace = threading.local()
 
     def batches(self, nodes: int | None = None) -> Iterator[Columns]:
@@ -80,13 +74,18 @@ class NormalEquations:
     def _columns(self, nodes: np.ndarray) -> Columns:
         if not hasattr(self._workspace, "block_of"):
             self._workspace.block_of = np.full(len(self._order), -1, np.int32)
-        return _columns(nodes, *self._arguments, self._workspace.block_of)
+        return _columns(nodes, *self._arguments, *self._limits, self._workspace.block_of)
 
 
 @kernel(inline="always")
 def weight_pointers(weights: tuple) -> tuple:
     """`ResidualWeights.arrays` for `add_record`. Passing arrays would count references for every record."""
     return raw(weights[0]), raw(weights[1]), raw(weights[2]), raw(weights[3]), len(weights[3]) > 0, weights[2].shape[1]
+
+
+@kernel(forceinline=True)
+def shares_inverse(weights: tuple, record: int, other: int) -> bool:
+    return not weights[4] and weights[0][record] == weights[0][other]
 
 
 @kernel(forceinline=True)
@@ -115,6 +114,7 @@ def _columns(
     shapes: np.ndarray,
     transforms: np.ndarray,
     negligible: float,
+    most_pairs: int,
     block_of: np.ndarray,
 ) -> Columns:
     term, position = raw(nodes[2]), raw(nodes[3])
@@ -126,13 +126,15 @@ def _columns(
         count += shapes[term[node], 1]
     starts, rows, values = np.zeros(count + 1, np.int64), np.empty(8 * count, np.int32), np.empty(8 * count)
     blocks, partners, half = np.zeros((4, full * full)), np.empty(4, np.int32), np.empty(full * widest)
+    sums, waiting = np.zeros(blocks.shape), np.empty((_MOST_WAITING + 2 + most_pairs, 2), np.int64)
     j = at = 0
     for node in some:
         while True:
-            found = _blocks(node, D, by_node, weights, nodes, shapes, block_of, partners, blocks)
+            found = _blocks(node, D, by_node, weights, nodes, shapes, block_of, partners, blocks, (sums, waiting))
             if found >= 0:
                 break
             blocks, partners = np.zeros((2 * len(blocks), full * full)), np.empty(2 * len(blocks), np.int32)
+            sums = np.zeros(blocks.shape)
         for i in range(found):
             _transform(blocks, i, term[node], term[partners[i]], shapes, transforms, half)
 
@@ -180,20 +182,27 @@ def _blocks(
     block_of: np.ndarray,
     partners: np.ndarray,
     blocks: np.ndarray,
+    pending: tuple,
 ) -> int:
-    """The blocks of D' R^-1 D between a node and those not before it. Returns their number, or -1 if too many."""
+    """The blocks of D' R^-1 D between a node and those not before it. Returns their number, or -1 if too many.
+
+    While records have the same R^-1, its multiples are `pending`: their sums, at the places of `blocks`, and a list.
+    """
     starts, columns, values = pointers(D)
     node_of, first_row, position, index = raw(nodes[0]), raw(nodes[1]), raw(nodes[3]), raw(block_of)
     records, traits, room, found = raw(by_node[1]), weights[2].shape[1], blocks.shape[1], 0
     inverse, out, term = weight_pointers(weights), raw(blocks), raw(nodes[2])
-    for r in range(by_node[0][node], by_node[0][node + 1]):
+    sums, waiting, count = raw(pending[0]), raw(pending[1]), 0
+    first, stop, own = by_node[0][node], by_node[0][node + 1], position[node]
+    for r in range(first, stop):
         record = records[r]
         for p in range(starts[record], starts[record + 1]):
             if node_of[columns[p]] != node:
                 continue
+            own_slot = columns[p] - first_row[node]
             for q in range(starts[record], starts[record + 1]):
                 other = node_of[columns[q]]
-                if position[other] < position[node]:
+                if position[other] < own:
                     continue
                 if index[other] < 0:
                     if found == len(partners):
@@ -201,10 +210,15 @@ def _blocks(
                             index[partners[i]] = -1
                         return -1
                     index[other], partners[found], found = found, other, found + 1
-                own_slot, other_slot = columns[p] - first_row[node], columns[q] - first_row[other]
                 width = shapes[term[other], 0]
-                at = index[other] * room + (own_slot * width + other_slot) * traits
-                add_record(inverse, record, values[p] * values[q], out, at, width)
+                at = index[other] * room + (own_slot * width + columns[q] - first_row[other]) * traits
+                waiting[2 * count], waiting[2 * count + 1], count = at, width, count + (sums[at] == 0)
+                sums[at] += values[p] * values[q]
+        if r + 1 == stop or count > _MOST_WAITING or not shares_inverse(inverse, record, records[r + 1]):
+            for i in range(count):
+                add_record(inverse, record, sums[waiting[2 * i]], out, waiting[2 * i], waiting[2 * i + 1])
+                sums[waiting[2 * i]] = 0.0
+            count = 0
     for i in range(found):
         index[partners[i]] = -1
     return found

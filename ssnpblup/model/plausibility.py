@@ -18,7 +18,7 @@ _FAR_OUT = 20
 _OTHER_SCALE = 50
 _FAR_APART = 0.05
 """Means of G and A22 that differ by more than this get a warning."""
-_SAMPLE = 500_000
+_SAMPLE = 200_000
 """About so many records, evenly spread, are enough to judge a scale by."""
 
 
@@ -106,12 +106,13 @@ def _scales(model: Model, records: Records, equations: LeastSquares) -> Iterator
     design, patterns = equations.design, equations.design.given.patterns
     some = slice(None, None, 1 + len(design.record) // _SAMPLE)
     random = design.Z.matrix(some).power(2) @ equations.row_variances()
-    pattern = patterns.of_record[some]
+    X, pattern = design.X.matrix(some), patterns.of_record[some]
     residual = np.einsum("ctt->ct", equations.covariances.residual)[patterns.residual_class[pattern]]
     if len(patterns.scales):
         residual = residual / patterns.scales[some] ** 2
     weights = patterns.observed[pattern] / residual
-    by_cell = np.square(equations.y[some, :, 0]), np.square(design.y()[some, :, 0]), residual + random
+    y = design.y(some)[:, :, 0]
+    by_cell = np.square(y - X @ equations.fit_alone[:, :, 0]), np.square(y), residual + random
     left, whole, expected = ((weights * values).sum(axis=0) for values in by_cell)
     for trait, name in enumerate(records.traits):
         if not expected[trait] or trait in design.categorical:

@@ -14,6 +14,7 @@ from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.spec.indexes import indexes_of
 from ssnpblup.inputs.spec.model import HOMOZYGOSITY
 from ssnpblup.inputs.spec.schema import Spec
+from ssnpblup.inputs.tables.texts import encode
 from ssnpblup.markers.matrix import MarkerMatrix
 from ssnpblup.model.base_effects import BaseEffects
 from ssnpblup.model.genomic import Markers, base_frequencies, scale_markers
@@ -110,4 +111,5 @@ def _base_effects(spec: Spec, animals: Animals, partition: Partition, index: np.
 
 
 def _scaled(X: MarkerMatrix, genotypes: Genotypes, p: np.ndarray) -> Markers:
-    return scale_markers(X, genotypes.survey.counts, genotypes.survey.mean, p, genotypes.weights, genotypes.scaling)
+    Zm = scale_markers(X, genotypes.survey.counts, genotypes.survey.mean, p, genotypes.weights, genotypes.scaling)
+    return replace(Zm, chromosomes=encode(genotypes.markers.chromosome)[0])

@@ -3,6 +3,7 @@
 Arrays of effects are rows x traits x right-hand sides, and so is y, with records for rows.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ from ssnpblup.runtime.jit import kernel
 from ssnpblup.runtime.meter import metered
 
 _NOTHING = np.zeros((0, 0))
+_NUMBERS_OF_Y = 1 << 17
+
+Data = np.ndarray | Callable[[slice], np.ndarray]
+"""y, or what makes one right-hand side of it for some records."""
 
 
 class Targets:
@@ -61,23 +66,28 @@ class Sweeper:
         self,
         weights: ResidualWeights,
         into: Targets | None,
-        y: np.ndarray | None = None,
+        y: Data | None = None,
         b: np.ndarray | None = None,
         v: np.ndarray | None = None,
     ) -> np.ndarray:
         """X' or Z' times R^-1 (y - X b - Z v); into None, that vector itself. What is not given is 0."""
-        sides = next(given.shape[2] for given in (y, b, v) if given is not None)
+        sides = next((given.shape[2] for given in (y, b, v) if isinstance(given, np.ndarray)), 1)
         targets = into or self.fixed
         size, originals = (into.size, into.originals) if into else (self._X.records, targets.originals[:0])
-        blocks = [_NOTHING if given is None else np.ascontiguousarray(wide(given)) for given in (y, b, v)]
+        blocks, step = (_flat(b), _flat(v)), _NUMBERS_OF_Y // self._traits if callable(y) else self._X.records
         matrices, numbers = (self._X.kinds, self._Z.kinds, targets.kinds), np.arange(self._traits, dtype=np.int32)
         out_bytes = 8 * size * self._traits * sides
         with metered("records", self._X.bytes + self._Z.bytes + 3 * out_bytes + sum(v.nbytes for v in blocks)):
             out = zeros(size + len(originals), self._traits * sides)
 
             def of_part(part: int) -> np.ndarray:
-                common, span = np.zeros(out[targets.common].shape), self._cuts[part : part + 2]
-                _sweep(*matrices, weights.arrays, *blocks, into is not None, out, common, numbers, *span)
+                common, (start, stop) = np.zeros(out[targets.common].shape), self._cuts[part : part + 2]
+                for first in range(start, stop, step):
+                    some = slice(first, min(first + step, stop))
+                    own = _flat(y(some) if callable(y) else y if y is None else y[some])
+                    _sweep(
+                        *matrices, weights.arrays, own, *blocks, bool(into), out, common, numbers, first, int(some.stop)
+                    )
                 return common
 
             common = threads.each(of_part, len(self._cuts) - 1)
@@ -85,6 +95,10 @@ class Sweeper:
                 out[into.common] += np.sum(common, axis=0)
                 _add_copies(originals, out)
         return out[:size].reshape(size, self._traits, sides)
+
+
+def _flat(block: np.ndarray | None) -> np.ndarray:
+    return _NOTHING if block is None else np.ascontiguousarray(wide(block))
 
 
 @kernel
@@ -134,7 +148,7 @@ def _sweep(
     step = chunk_rows(width)
     e, weighted, zero = np.empty((step, width)), np.empty((step, width)), np.zeros(WIDEST)
     for first in range(start, stop, step):
-        last, e_at, given = min(first + step, stop), raw(e), onward(raw(y), first * width)
+        last, e_at, given = min(first + step, stop), raw(e), onward(raw(y), (first - start) * width)
         for i in range((last - first) * width):
             e_at[i] = given[i] if len(y) else 0.0
         if len(b):

@@ -116,7 +116,7 @@ class WorkingSquares(LeastSquares):
         self.working = working
 
     @cached_property
-    def _b_of_y(self) -> np.ndarray:
+    def fit_alone(self) -> np.ndarray:
         """Without the thresholds: taking them out of y would move their prior."""
         b = self.fixed.fit(self.design.y())
         b[self.design.given.X.size :] = 0

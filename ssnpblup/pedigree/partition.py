@@ -27,7 +27,7 @@ class Partition:
         self.genotyped_in_reduced = np.searchsorted(self.reduced_members, genotyped)
 
         ancestors = np.flatnonzero(scatter(np.ones(len(genotyped)), self.genotyped_in_reduced, self.reduced.size) == 0)
-        inverse = self.reduced.L.gram().matrix()
+        inverse = self.reduced.make_inverse().matrix()
         self._reduced_nonzeros = (inverse.nnz + self.reduced.size) // 2
         order, self._reduced_L1 = cholesky(inverse[ancestors][:, ancestors])
         self.reduced.L.is_repeated = self._reduced_L1.is_repeated = True

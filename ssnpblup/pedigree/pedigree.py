@@ -44,7 +44,18 @@ class Pedigree:
 
     @cached_property
     def inverse(self) -> SparseRows:
-        return self.L.gram()
+        return self.make_inverse()
+
+    def make_inverse(self) -> SparseRows:
+        """The metafounders' columns of L are dense, so their part comes as the inverse of Gamma itself."""
+        L, real = self.L, self.size - len(self.gamma)
+        if real == self.size:
+            return L.gram()
+        own = slice(np.searchsorted(L.columns, real))
+        of_animals = Triangular(L.d * (np.arange(self.size) < real), L.rows[own], L.columns[own], L.values[own]).gram()
+        inverse = np.linalg.inv(self.gamma)
+        among = sp.block_diag([sp.csr_array((real, real)), sp.csr_array((inverse + inverse.T) / 2)], format="csr")
+        return SparseRows(of_animals.matrix() + among)
 
     def times(self, v: np.ndarray) -> np.ndarray:
         """A v (eq. 48)"""

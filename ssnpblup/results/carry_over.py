@@ -2,12 +2,11 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ssnpblup.analyses.evaluation import Evaluation
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.genotypes import align
-from ssnpblup.inputs.genotypes.source import index_in
+from ssnpblup.inputs.tables.texts import glued, index_in, joined
 from ssnpblup.model.design import Design
 from ssnpblup.model.mixed_model import GeneticSolution, MixedModel, Solution
 from ssnpblup.model.study import Study
@@ -66,12 +65,12 @@ def stored_run(evaluation: Evaluation) -> StoredRun:
 
 
 def _further_keys(design: Design, traits: list[str]) -> pa.Array:
-    keys = [pa.array([], pa.string())]
+    keys = []
     for term in design.further_terms:
         kinds = pa.array([f"{term.name}\t{name}\t{trait}" for name in term.coefficient_names for trait in traits])
         level, kind = np.divmod(np.arange(term.size), len(kinds))
-        keys.append(pc.binary_join_element_wise(kinds.take(kind), term.levels.cast(pa.string()).take(level), "\t"))
-    return pa.concat_arrays(keys)
+        keys.append(glued(kinds.take(kind), term.levels.cast(pa.large_string()).take(level), separator="\t"))
+    return joined(keys)
 
 
 def starting_guess(stored: StoredRun, study: Study, model: MixedModel) -> Solution:

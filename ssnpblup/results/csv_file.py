@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ssnpblup.inputs.tables.ids import protect
+from ssnpblup.inputs.tables.texts import is_text, joined
 
 
 def table_of(leading: dict[str, Any], names: Sequence[str], values: np.ndarray) -> pa.Table:
@@ -19,11 +20,11 @@ def table_of(leading: dict[str, Any], names: Sequence[str], values: np.ndarray) 
 
 
 def write_csv(table: pa.Table, path: Path) -> None:
-    columns = [protect(c.combine_chunks()) if pa.types.is_string(c.type) else c for c in table.columns]
+    columns = [protect(joined([c])) if is_text(c.type) else c for c in table.columns]
     header = pa.table([[name] for name in protect(pa.array(table.column_names)).to_pylist()], table.column_names)
     with path.open("wb") as file:
         for part in (header, pa.table(columns, table.column_names)):
-            texts = (column for column in part.columns if pa.types.is_string(column.type))
+            texts = (column for column in part.columns if is_text(column.type))
             # Arrow quotes all text or none, and scripts read bare IDs more easily.
             special = any(pc.any(pc.match_substring_regex(text, '[,"\r\n]')).as_py() for text in texts)
             options = pa.csv.WriteOptions(

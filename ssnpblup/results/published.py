@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from ssnpblup.analyses.changes.published import Published
 from ssnpblup.errors import InputError
+from ssnpblup.inputs.tables.texts import joined
 from ssnpblup.results import sources
 from ssnpblup.results.folder import RUN_MANIFEST
 from ssnpblup.results.reading import manifests_of, read_result, value_names
@@ -25,7 +26,7 @@ def read_published(folder: Path) -> Published:
         names, path = value_names(summary), folder / "breeding_values.csv"
         numbers = [*names, "genotyped", "records"]
         table = read_result(path, numbers, only=["animal", *numbers])
-        animal = table["animal"].combine_chunks()
+        animal = joined([table["animal"]])
         if len(animal) != (count := summary.get("counts", {}).get("animals", len(animal))):
             raise InputError(f"{path} has {len(animal):,} animals, but the run wrote {count:,}. {_CURE}")
         values = {name: _numbers(table, name, path) for name in numbers}
@@ -35,7 +36,7 @@ def read_published(folder: Path) -> Published:
         if "reliabilities.csv" in summary["files"]:
             path = folder / "reliabilities.csv"
             table = read_result(path, [*names, *(f"{name}:se" for name in names)])
-            _refuse_other_animals(table.column(0).combine_chunks(), animal, path)
+            _refuse_other_animals(joined([table.column(0)]), animal, path)
             for name in names:
                 if {name, f"{name}:se"} <= set(table.column_names):
                     reliability[name], se[name] = _numbers(table, name, path), _numbers(table, f"{name}:se", path)

@@ -12,6 +12,7 @@ import pyarrow.csv
 
 from ssnpblup.errors import FolderBusyError, InputError
 from ssnpblup.inputs.tables.ids import restore
+from ssnpblup.inputs.tables.texts import is_text, joined
 from ssnpblup.results.folder import FORMAT_VERSION, MANIFESTS, is_inside
 
 _LABELS = [
@@ -85,13 +86,13 @@ def read_result(path: Path, numbers: Sequence[str] = (), only: Sequence[str] = (
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read: {reason}. Restore it, or repeat that run.") from None
     names = restore(pa.array(table.column_names, pa.string())).to_pylist()
-    return pa.table([_as_it_was(column.combine_chunks()) for column in table.columns], names)
+    return pa.table([_as_it_was(column) for column in table.columns], names)
 
 
-def _as_it_was(column: pa.Array) -> pa.Array:
+def _as_it_was(column: pa.ChunkedArray) -> pa.Array:
     if pa.types.is_null(column.type):
-        return column.cast(pa.float64())
-    return restore(column) if pa.types.is_string(column.type) else column
+        column = column.cast(pa.float64())
+    return restore(joined([column])) if is_text(column.type) else column.combine_chunks()
 
 
 def value_names(summary: dict[str, Any]) -> list[str]:

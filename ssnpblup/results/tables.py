@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ssnpblup.analyses.categorical import offspring_shares, thresholds
 from ssnpblup.analyses.evaluation import Evaluation
@@ -10,6 +9,7 @@ from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import Records
 from ssnpblup.inputs.findings import Findings
 from ssnpblup.inputs.spec.indexes import OWN_COLUMNS
+from ssnpblup.inputs.tables.texts import glued
 from ssnpblup.linalg.blocks import wide
 from ssnpblup.model.fixed_groups import FixedGroups
 from ssnpblup.model.terms import Term, split_by_term
@@ -99,18 +99,18 @@ def convergence_table(convergence: Convergence) -> pa.Table:
 
 
 def excluded(findings: Findings) -> pa.Table:
-    tables = [pa.table({name: pa.array([], pa.string()) for name in ("kind", "id", "reason")})]
+    tables = [pa.table({name: pa.array([], pa.large_string()) for name in ("kind", "id", "reason")})]
     for left_out in findings.exclusions:
         count = len(left_out.ids)
         reason = pa.repeat(left_out.reason, count)
         if left_out.details is not None:
-            reason = pc.binary_join_element_wise(reason, " (", left_out.details.cast(pa.string()), ")", "")
+            reason = glued(reason, " (", left_out.details, ")")
         tables.append(
             pa.table(
                 {
-                    "kind": pa.repeat(left_out.kind, count),
-                    "id": left_out.ids.cast(pa.string()),
-                    "reason": reason,
+                    "kind": pa.repeat(left_out.kind, count).cast(pa.large_string()),
+                    "id": left_out.ids.cast(pa.large_string()),
+                    "reason": reason.cast(pa.large_string()),
                 }
             )
         )
@@ -122,7 +122,9 @@ def _effects(evaluation: Evaluation) -> tuple[pa.Table, pa.Table]:
     design, traits, spec = model.design, study.records.traits, evaluation.spec.model
 
     def rows(name: str, levels: pa.Array, values: np.ndarray) -> pa.Table:
-        return table_of({"effect": pa.repeat(name, len(levels)), "level": levels.cast(pa.string())}, traits, values)
+        return table_of(
+            {"effect": pa.repeat(name, len(levels)), "level": levels.cast(pa.large_string())}, traits, values
+        )
 
     def of_term(term: Term, values: np.ndarray) -> list[pa.Table]:
         levels, values = (

@@ -22,8 +22,9 @@ def save(path: Path, version: int, facts: dict[str, Any], **arrays: np.ndarray |
         if isinstance(array, np.ndarray):
             members[name] = array
         else:
-            _, offsets, text = pa.concat_arrays([array.cast(pa.string()), pa.array([""])]).buffers()
-            members[f"{name}.offsets"] = ends = np.frombuffer(offsets, np.int32)[: len(array) + 1]
+            kind, index = (array.type, np.int64) if pa.types.is_large_string(array.type) else (pa.string(), np.int32)
+            _, offsets, text = pa.concat_arrays([array.cast(kind), pa.array([""], kind)]).buffers()
+            members[f"{name}.offsets"] = ends = np.frombuffer(offsets, index)[: len(array) + 1]
             members[f"{name}.utf8"] = np.frombuffer(text, np.uint8)[: ends[-1]]
     with path.open("wb") as file:
         np.savez(file, **members)
@@ -41,7 +42,8 @@ def load(path: Path, version: int) -> dict[str, Any]:
             if name.endswith(".offsets"):
                 name = name.removesuffix(".offsets")
                 buffers = pa.py_buffer(array), pa.py_buffer(members[f"{name}.utf8"])
-                content[name] = pa.StringArray.from_buffers(len(array) - 1, *buffers)
+                texts = pa.LargeStringArray if array.dtype == np.int64 else pa.StringArray
+                content[name] = texts.from_buffers(len(array) - 1, *buffers)
             elif not name.endswith(".utf8"):
                 content[name] = array
     except (

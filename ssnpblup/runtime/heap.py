@@ -1,11 +1,13 @@
 """Hints to the memory allocators. They change speed and peak memory, never results."""
 
 import ctypes
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import pyarrow as pa
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_KEPT, _GLIBC_MOST = 64 << 20, 32 << 20
 
 
 def release() -> None:
@@ -15,9 +17,24 @@ def release() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def reuse_vectors() -> None:
-    """Keep freed vectors for the next iteration. By default each is given back, and zeroed when taken again."""
+@contextmanager
+def reusing_vectors() -> Iterator[None]:
+    """Keep freed vectors for the next iteration. By default each is given back, and zeroed when taken again.
+
+    The settings cannot be read, so they end as glibc's own would after a large vector.
+    """
     with suppress(AttributeError):
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 64 << 20)
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 1 << 30)
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)  # or each thread would keep its own
+        if not _set(_M_MMAP_THRESHOLD, _KEPT):  # older ones refuse so much
+            _set(_M_MMAP_THRESHOLD, _GLIBC_MOST)
+        _set(_M_TRIM_THRESHOLD, 1 << 30)
+        _set(_M_ARENA_MAX, 1)  # or each thread would keep its own
+    try:
+        yield
+    finally:
+        with suppress(AttributeError):
+            _set(_M_MMAP_THRESHOLD, _GLIBC_MOST)
+            _set(_M_TRIM_THRESHOLD, 2 * _GLIBC_MOST)
+
+
+def _set(parameter: int, value: int) -> bool:
+    return bool(ctypes.CDLL(None).mallopt(parameter, value))

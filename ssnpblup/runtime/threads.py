@@ -15,7 +15,7 @@ import pyarrow as pa
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, which must be there to be limited)
 from threadpoolctl import ThreadpoolController
 
-from ssnpblup.runtime import cgroups
+from ssnpblup.runtime import cgroups, heap
 
 T = TypeVar("T")
 
@@ -47,12 +47,13 @@ def count() -> int:
 
 @contextmanager
 def limit(threads: int | None) -> Iterator[None]:
+    """Every command and MPI rank works within this, so it also sets up the allocator."""
     global _count
     before, arrow_before = _count, pa.cpu_count()
     _count = threads or available()
     pa.set_cpu_count(_count)
     try:
-        with _libraries().limit(limits=_count):
+        with _libraries().limit(limits=_count), heap.reusing_vectors():
             yield
     finally:
         _count = before

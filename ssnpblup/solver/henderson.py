@@ -6,6 +6,7 @@ import numpy as np
 
 from ssnpblup.markers.matrix import FULL_PRECISION
 from ssnpblup.model.mixed_model import Solution
+from ssnpblup.model.sweep import Data
 from ssnpblup.solver.base import AbsorbedEquations
 from ssnpblup.solver.formulations import Factors, Formulation
 
@@ -48,10 +49,10 @@ class HendersonEquations(AbsorbedEquations):
         return _joined((factors.all.G(new) for factors, new in self.new(r)), groups)
 
     def right_hand_side(self) -> np.ndarray:
-        return self._gradient(np.zeros((self.least_squares.size, 1)), self.least_squares.y)
+        return self._gradient(np.zeros((self.least_squares.size, 1)), self.least_squares.data)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        return self._gradient(self.effects(x), self.least_squares.y) - self.prior(x)
+        return self._gradient(self.effects(x), self.least_squares.data) - self.prior(x)
 
     def prior_square(self, r: np.ndarray) -> float:
         return float(sum(abs(np.vdot(new, factors.all.G(new))) for factors, new in self.new(r)))
@@ -69,7 +70,7 @@ class HendersonEquations(AbsorbedEquations):
         x[self.groups] = self.least_squares.best_groups(self.effects(x))
         return x
 
-    def _gradient(self, effects: np.ndarray, y: np.ndarray | None) -> np.ndarray:
+    def _gradient(self, effects: np.ndarray, y: Data | None) -> np.ndarray:
         """Z~'R^-1 (y - X b - Z effects), with Z~ = Z M."""
         self.least_squares.gradient(effects, y, out=effects)
         return self.effects_transposed(effects)

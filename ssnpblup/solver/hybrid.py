@@ -17,6 +17,7 @@ import numpy as np
 from ssnpblup.linalg.blocks import add, put_rows, take_rows
 from ssnpblup.markers.matrix import FULL_PRECISION
 from ssnpblup.model.mixed_model import MixedModel, RandomTerm, Solution
+from ssnpblup.model.sweep import Data
 from ssnpblup.runtime.meter import metered
 from ssnpblup.solver.base import AbsorbedEquations
 from ssnpblup.solver.formulations import Formulation
@@ -82,22 +83,21 @@ class HybridEquations(AbsorbedEquations):
         return self.preconditioner(r)
 
     def right_hand_side(self, y: np.ndarray | None = None) -> np.ndarray:
-        y = self.least_squares.y if y is None else y
-        out = np.zeros((self.size, y.shape[2]))
-        self.least_squares.gradient(None, y, out)
+        out = np.zeros((self.size, 1 if y is None else y.shape[2]))
+        self.least_squares.gradient(None, self.least_squares.data if y is None else y, out)
         return out
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         """Also clears x's u2 of the rounding that its sums have gathered."""
         for part in self.layout:
             part.derive_u2(x, FULL_PRECISION)
-        r = self.product_less_data(x, self.least_squares.y)
+        r = self.product_less_data(x, self.least_squares.data)
         np.negative(r, out=r)
         for part in self.layout:
             part.move(r, part.u2(r), FULL_PRECISION)
         return r
 
-    def product_less_data(self, x: np.ndarray, y: np.ndarray | None) -> np.ndarray:
+    def product_less_data(self, x: np.ndarray, y: Data | None) -> np.ndarray:
         """C x less the right-hand side of y."""
         out = np.empty(x.shape)
         self.least_squares.gradient(x, y, out, sign=-1.0)

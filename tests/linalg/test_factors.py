@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
+from ssnpblup.linalg import incomplete
 from ssnpblup.linalg.incomplete import incomplete_cholesky, independent_dense_columns
 from ssnpblup.linalg.rows import SparseRows
 from ssnpblup.linalg.staged import StagedTriangle
@@ -87,3 +88,22 @@ def test_row_products_match_scipy(width):
     with threads.limit(3):
         np.testing.assert_allclose(SparseRows(L) @ v, L @ v, atol=1e-12)
         np.testing.assert_allclose(Triangular.of(L).gram() @ v, L @ (L.T @ v), atol=1e-11)
+
+
+def test_a_factor_that_fills_in_goes_on_densely(monkeypatch):
+    rng, levels, calls = np.random.default_rng(5), 700, []
+    X = np.hstack(
+        [
+            np.eye(levels)[np.r_[np.arange(levels), rng.integers(levels, size=4000)][order]]
+            for order in (slice(None), slice(None, None, -1))
+        ]
+    )
+    lower = sp.csc_array(np.tril(X.T @ X))
+    parts = [lower[:, first : first + 300] for first in range(0, 2 * levels, 300)]
+    dense_part = incomplete._factorise_dense
+    monkeypatch.setattr(incomplete, "_factorise_dense", lambda L, d: calls.append(len(L)) or dense_part(L, d))
+    kept, L = incomplete.independent_columns(
+        [(p.indptr.astype(np.int64), p.indices, p.data) for p in parts], 2 * levels
+    )
+    assert calls[0] > 500 and len(kept) == np.linalg.matrix_rank(X) < 2 * levels
+    np.testing.assert_allclose((L @ L.T).toarray(), X[:, kept].T @ X[:, kept], atol=1e-9)

@@ -15,11 +15,19 @@ FEATURES = ["maternal", "regression", "permanent", "litter", "residual_classes",
 
 @pytest.fixture
 def in_small_parts(monkeypatch):
-    for module in ("linalg.rows", "linalg.blocks", "linalg.staged", "solver.preconditioner.slow_modes"):
+    for module in (
+        "linalg.rows",
+        "linalg.blocks",
+        "linalg.staged",
+        "linalg.triangular",
+        "model.sweep",
+        "model.incidence",
+    ):
         monkeypatch.setattr(f"ssnpblup.{module}.LEAST_WORK", 50)
     monkeypatch.setattr("ssnpblup.model.normal._BATCH", 200)
     monkeypatch.setattr("ssnpblup.model.base_information._CHUNK_NUMBERS", 1)
-    monkeypatch.setattr("ssnpblup.linalg.staged._PIECE_WORK", 20)
+    monkeypatch.setattr("ssnpblup.linalg.staged._PIECE_WORK", 2)
+    monkeypatch.setattr("ssnpblup.linalg.staged._DEALT_TOGETHER", 4)
     monkeypatch.setattr(threads, "available", lambda: 3)
 
 
@@ -45,6 +53,8 @@ def test_the_information_on_groups_is_that_of_the_dense_equations(tmp_path, in_s
     Z = np.kron(design.Z.matrix().toarray()[:, design.Z.first_rows[-2] :], identity)
     Y = root @ Z @ np.kron(model.base.times(np.eye(model.base.size)), np.eye(design.k))
 
-    information, diagonal = base_information(design, ls.weights, ls.fixed, model.base)
+    information, whole = base_information(design, ls.weights, ls.fixed, model.base.matrix())
     np.testing.assert_allclose(information, Y.T @ (Y - X @ np.linalg.lstsq(X, Y)[0]), atol=1e-8)
-    np.testing.assert_allclose(diagonal, np.square(Y).sum(axis=0))
+    np.testing.assert_allclose(whole, Y.T @ Y, atol=1e-8)
+    from_dense = base_information(design, ls.weights, ls.fixed, model.base.matrix().toarray())
+    np.testing.assert_allclose(from_dense, [information, whole], atol=1e-8)

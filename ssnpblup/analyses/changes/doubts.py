@@ -6,8 +6,8 @@ from ssnpblup.analyses.changes.causes import Common
 from ssnpblup.analyses.changes.published import Published
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.findings import Findings, examples
-from ssnpblup.inputs.genotypes.source import index_in
 from ssnpblup.inputs.tables.ids import difference, lookalikes
+from ssnpblup.inputs.tables.texts import index_in
 
 _FEWEST = 3
 _MOST_LOST = 0.1

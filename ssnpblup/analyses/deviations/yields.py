@@ -46,7 +46,8 @@ def yield_deviations(
     design, pedigree, regression = model.design, model.partition.pedigree, spec.genetic.regression
     coefficients = np.ones((len(design.record), 1))
     if regression:
-        coefficients = Covariates(regression, study.records).values()[design.record]
+        own = Covariates(regression, study.records).coefficients()
+        coefficients = own.table[own.lines[design.record]]
     k = wanted.shape[1]
     starts = np.r_[0, np.cumsum(np.bincount(design.animal, minlength=pedigree.size))]
     records = starts, coefficients, model.least_squares.weights.arrays

@@ -190,7 +190,7 @@ class Reml:
         """Each test is cheaper than the next."""
         model, design = start.model, start.design
         dense = float(sum(len(term.structure.derived) * term.root.rank for term in model.terms))
-        width = design.traits * (len(design.X.rows.arrays[1]) + len(design.Z.rows.arrays[1])) / len(design.record)
+        width = design.traits * (design.X.matrix().nnz + design.Z.matrix().nnz) / len(design.record)
         entries = len(design.record) * width**2 + 20 * model.least_squares.size
         if not insist and (dense**3 > _AFFORDABLE_OPERATIONS or entries > _AFFORDABLE_ENTRIES):
             return None

@@ -8,7 +8,8 @@ import pyarrow.compute as pc
 
 from ssnpblup.inputs.data import MarkerMap
 from ssnpblup.inputs.findings import Findings, examples
-from ssnpblup.inputs.genotypes.source import GenotypeSource, clear_padding, index_in, mask
+from ssnpblup.inputs.genotypes.source import GenotypeSource, clear_padding, mask
+from ssnpblup.inputs.tables.texts import index_in
 from ssnpblup.markers.counting import count_calls
 from ssnpblup.markers.source import MISSING
 

@@ -7,7 +7,8 @@ import pyarrow.compute as pc
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import MarkerMap
 from ssnpblup.inputs.findings import Findings
-from ssnpblup.inputs.genotypes.source import GenotypeSource, index_in, mask
+from ssnpblup.inputs.genotypes.source import GenotypeSource, mask
+from ssnpblup.inputs.tables.texts import index_in
 
 NOT_AUTOSOMES = ["X", "Y", "Z", "W", "MT"]
 

@@ -23,9 +23,10 @@ from ssnpblup.inputs.genotypes.maps import (
     header_key,
     named_markers,
 )
-from ssnpblup.inputs.genotypes.source import GenotypeSource, index_in, mask, refuse_repeats
+from ssnpblup.inputs.genotypes.source import GenotypeSource, mask, refuse_repeats
 from ssnpblup.inputs.genotypes.store import Store
 from ssnpblup.inputs.spec.genotypes import GenotypeFiles
+from ssnpblup.inputs.tables.texts import index_in
 
 CODINGS = ("ab", "top", "forward", "plus", "design")
 """The allele columns that a report may have, best first."""

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from ssnpblup.errors import InputError, place
 from ssnpblup.inputs.data import MarkerMap
 from ssnpblup.inputs.genotypes.lines import read_lines
-from ssnpblup.inputs.genotypes.source import index_in, mask, refuse_blanks, refuse_repeats
+from ssnpblup.inputs.genotypes.source import mask, refuse_blanks, refuse_repeats
+from ssnpblup.inputs.tables.texts import index_in
 
 NAME_HEADERS = ("snpid", "snpname", "name", "snp", "marker", "markername", "id")
 """Best first: in Illumina's map, `SNP` holds the alleles."""

@@ -11,7 +11,7 @@ from ssnpblup.inputs.data import MarkerMap
 from ssnpblup.inputs.findings import examples
 from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.tables.table import Table, read_table
-from ssnpblup.inputs.tables.texts import MISSING, among, show
+from ssnpblup.inputs.tables.texts import MISSING, among, glued, show
 
 _NAMES = {
     "marker": ("marker", "snp", "snp_id", "snp name", "name", "id"),
@@ -48,7 +48,7 @@ def read_marker_values(
     valid = (values >= 0) & (values <= (1 if kind == "frequency" else np.inf))
     if (used & ~valid).any():
         rule = "between 0 and 1" if kind == "frequency" else "0 or more"
-        cases = pc.binary_join_element_wise(names, table.text(value_column), " = ")
+        cases = glued(names, " = ", table.text(value_column))
         raise table.fault(f"every marker needs a {kind} that is {rule}. Correct these:", used & ~valid, cases)
     values = values[rows]
     if kind == "weight" and not values.any():

@@ -10,6 +10,7 @@ from ssnpblup.inputs.data import Animals
 from ssnpblup.inputs.findings import Findings, examples
 from ssnpblup.inputs.genotypes.source import GenotypeSource
 from ssnpblup.inputs.pedigree.lost_parents import groups_in_place_of
+from ssnpblup.inputs.tables.texts import glued
 from ssnpblup.markers.identity import Pairs, Samples
 from ssnpblup.markers.parentage import fitting_parents, parent_conflicts, trio_errors
 from ssnpblup.markers.survey import Survey
@@ -159,7 +160,7 @@ def drop_genotypes(ids: pa.Array, conflicts: Conflicts, findings: Findings) -> n
     pairs = conflicts.pairs.take(first)
     own = dropped == pairs.first
     role = pc.if_else(own, SIDES.take(conflicts.side[first]), "offspring")
-    relative = pc.binary_join_element_wise(role, ids.take(np.where(own, pairs.second, pairs.first)), " ")
+    relative = glued(role, " ", ids.take(np.where(own, pairs.second, pairs.first)))
     findings.exclude("animal", ids.take(dropped), "its genotype conflicts with a relative's", relative)
     return dropped
 
@@ -168,12 +169,12 @@ def drop_parents(animals: Animals, genotyped: np.ndarray, conflicts: Conflicts, 
     """The pedigree without the contradicted links. Where it has groups, the parents that become unknown get one."""
     offspring, side = genotyped[conflicts.pairs.first], conflicts.side
     dropped = animals.parents[offspring, side]
-    details = pc.binary_join_element_wise(SIDES.take(side), animals.ids.take(dropped), " ")
+    details = glued(SIDES.take(side), " ", animals.ids.take(dropped))
     groups = animals.parent_groups.copy()
     if animals.groups:
         groups[offspring, side] = groups_in_place_of(animals, offspring, side)
         names = pa.array([*(f"now in group {name}" for name in animals.groups), "now in no group"])
-        details = pc.binary_join_element_wise(details, names.take(groups[offspring, side] % len(names)), ", ")
+        details = glued(details, ", ", names.take(groups[offspring, side] % len(names)))
     findings.exclude("parent", animals.ids.take(offspring), "conflicts with the animal's genotype", details)
     parents = animals.parents.copy()
     parents[offspring, side] = -1

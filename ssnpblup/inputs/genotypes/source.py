@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import MarkerMap
 from ssnpblup.inputs.findings import examples
+from ssnpblup.inputs.tables.texts import index_in
 from ssnpblup.markers.dosages import BYTE_OF_CALL
 from ssnpblup.markers.source import unpack
 
@@ -75,11 +76,6 @@ def clear_padding(packed: np.ndarray, animals: int) -> np.ndarray:
 
 def mask(condition: pa.Array) -> np.ndarray:
     return condition.to_numpy(zero_copy_only=False)
-
-
-def index_in(values: pa.Array, known: pa.Array) -> np.ndarray:
-    """The first place of each value in `known`, or -1."""
-    return pc.index_in(values, known).fill_null(-1).to_numpy().astype(np.int64)
 
 
 def refuse_blanks(path: Path, names: pa.Array, numbers: np.ndarray, unit: str) -> None:

@@ -8,7 +8,8 @@ import pyarrow.compute as pc
 
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.findings import Findings, examples
-from ssnpblup.inputs.genotypes.source import GenotypeSource, combined, index_in, packed_width
+from ssnpblup.inputs.genotypes.source import GenotypeSource, combined, packed_width
+from ssnpblup.inputs.tables.texts import index_in
 from ssnpblup.markers.dosages import NO_DOSAGE, nearest_call
 from ssnpblup.markers.source import MISSING
 from ssnpblup.runtime.jit import kernel

@@ -14,7 +14,8 @@ from ssnpblup.inputs.data import MarkerMap
 from ssnpblup.inputs.findings import Findings
 from ssnpblup.inputs.genotypes.lines import Lines, byte_set
 from ssnpblup.inputs.genotypes.maps import CHROMOSOME_HEADERS, POSITION_HEADERS, find_column, header_key
-from ssnpblup.inputs.genotypes.source import index_in, mask
+from ssnpblup.inputs.genotypes.source import mask
+from ssnpblup.inputs.tables.texts import index_in
 
 ANIMAL_HEADERS = (
     *("iid", "animal", "animalid", "taxa", "sample", "sampleid", "samplename"),

@@ -15,8 +15,9 @@ from ssnpblup.inputs.genotypes.counts import rows_that_fit
 from ssnpblup.inputs.genotypes.fractions import Fault, on_all_threads, parse_ds
 from ssnpblup.inputs.genotypes.lines import Lines, byte_set, first_line
 from ssnpblup.inputs.genotypes.maps import known_alleles, names_or_places, refuse_repeated_markers
-from ssnpblup.inputs.genotypes.source import GenotypeSource, index_in, mask, refuse_repeated_animals
+from ssnpblup.inputs.genotypes.source import GenotypeSource, mask, refuse_repeated_animals
 from ssnpblup.inputs.genotypes.store import Store
+from ssnpblup.inputs.tables.texts import index_in
 from ssnpblup.markers.dosages import BYTE_OF_CALL, NO_DOSAGE
 from ssnpblup.markers.source import MISSING
 from ssnpblup.runtime.jit import kernel

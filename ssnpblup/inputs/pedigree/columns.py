@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssnpblup.errors import InputError
@@ -14,7 +13,7 @@ from ssnpblup.inputs.tables.evidence import MOST_COLUMNS, found_in, sample_rows,
 from ssnpblup.inputs.tables.headers import Role, is_sexless, parent_hinted, role_of
 from ssnpblup.inputs.tables.ids import GROUP_CODE, is_unknown
 from ssnpblup.inputs.tables.table import Table
-from ssnpblup.inputs.tables.texts import matches
+from ssnpblup.inputs.tables.texts import joined, matches
 
 BY_SPEC, BY_NAME, BY_IDS, BY_POSITION = "from the spec", "by its name", "by its IDs", "by its position"
 _PARENTS: tuple[Role, Role] = ("sire", "dam")
@@ -151,7 +150,7 @@ def _weigh_animal(table: Table, chosen: dict[Role, Choice], source: PedigreeFile
         return
     rows = sample_rows(len(table))
     parents = pc.unique(
-        pa.concat_arrays([table.text(choice.number).take(rows) for role, choice in chosen.items() if role != "animal"])
+        joined([table.text(choice.number).take(rows) for role, choice in chosen.items() if role != "animal"])
     )
     parents = parents.filter(~is_unknown(parents, source.unknown) & ~matches(parents, GROUP_CODE))
     if not len(parents):

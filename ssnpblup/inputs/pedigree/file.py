@@ -21,7 +21,7 @@ from ssnpblup.inputs.spec.pedigree import PedigreeFile
 from ssnpblup.inputs.tables.headers import Role, role_of
 from ssnpblup.inputs.tables.ids import ROUNDED, ROUNDED_CAUSE, difference, is_unknown, lookalikes, written_out
 from ssnpblup.inputs.tables.table import Table, read_table
-from ssnpblup.inputs.tables.texts import PLACEHOLDER, among, encode, first_rows, matches, show
+from ssnpblup.inputs.tables.texts import PLACEHOLDER, among, encode, first_rows, joined, matches, show
 from ssnpblup.pedigree.ordering import generations
 
 
@@ -42,7 +42,7 @@ def read_pedigree(source: PedigreeFile, findings: Findings, expected: Iterable[C
     if source.groups != "none":
         table, columns = _without_rows_of_groups(table, columns, source)
     # One pass numbers every spelling: the animals with a row first, then whatever only stands as a parent.
-    codes, spellings = encode(written_out(pa.concat_arrays(columns)))
+    codes, spellings = encode(written_out(joined(columns)))
     owner, row_parents = codes[: len(table)], codes[len(table) :].reshape(2, -1).T
     first_row = first_rows(owner, owner.max() + 1)
     unknown = is_unknown(spellings, source.unknown)
@@ -55,7 +55,7 @@ def read_pedigree(source: PedigreeFile, findings: Findings, expected: Iterable[C
     animal_of = np.where(is_animal & ~unknown & ~grouped, np.cumsum(is_animal) - 1, -1)
     group_of = np.full(len(spellings), -1)
     groups, group_of[grouped] = numbered_groups(spellings.filter(grouped))
-    ids = spellings.filter(is_animal)
+    ids = joined([spellings.filter(is_animal)])
     parents, parent_groups = np.full((len(ids), 2), -1), np.full((len(ids), 2), -1)
     for side, spelling in enumerate(row_parents.T):
         parents[: len(first_row), side] = animal_of[spelling[first_row]]

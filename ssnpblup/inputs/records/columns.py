@@ -22,6 +22,7 @@ from ssnpblup.inputs.tables.texts import (
     as_numbers,
     encode,
     first_rows,
+    glued,
     matches,
     show,
     twin_levels,
@@ -155,7 +156,7 @@ def combine(factors: list[Factor], rows: np.ndarray) -> Classes:
         pairs = combined * len(factor.levels) + _ranks(factor, rows)[factor.codes[rows]]
         combined = np.unique(pairs, return_inverse=True)[1]
     examples = rows[first_rows(combined, combined.max(initial=-1) + 1)]
-    levels = pc.binary_join_element_wise(*(factor.levels.take(factor.codes[examples]) for factor in factors), "*")
+    levels = glued(*(factor.levels.take(factor.codes[examples]) for factor in factors), separator="*")
     codes = np.full(len(present), -1)
     codes[present] = combined
     return Classes("*".join(factor.name for factor in factors), codes, levels)

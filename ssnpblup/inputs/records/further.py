@@ -4,8 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from ssnpblup.errors import InputError
@@ -13,12 +11,12 @@ from ssnpblup.inputs.data import Classes, LevelMatrix, Levels
 from ssnpblup.inputs.findings import Findings, examples
 from ssnpblup.inputs.records.columns import Factor, combine
 from ssnpblup.inputs.tables.ids import difference, lookalikes
-from ssnpblup.inputs.tables.texts import encode, first_rows, show, twin_levels
+from ssnpblup.inputs.tables.texts import encode, first_rows, index_in, joined, show, twin_levels
 
 
 def pooled(factors: list[Factor], rows: np.ndarray, file: Path, findings: Findings) -> Classes:
     """Columns that share one set of levels. The codes are those of one column after another."""
-    renumbered, levels = encode(pa.concat_arrays([factor.levels for factor in factors]))
+    renumbered, levels = encode(joined([factor.levels for factor in factors]))
     firsts = np.cumsum([0, *(len(factor.levels) for factor in factors)])
     codes = np.concatenate([renumbered[first + f.codes[rows]] for first, f in zip(firsts, factors, strict=False)])
     absent = np.concatenate([factor.absent[rows] for factor in factors])
@@ -34,7 +32,7 @@ def pooled(factors: list[Factor], rows: np.ndarray, file: Path, findings: Findin
 
 def among_those_of(matrix: LevelMatrix, classes: Classes, file: Path, lines: np.ndarray) -> Classes:
     """With the matrix's levels for its own. `file` and `lines` are those of the records."""
-    found = pc.index_in(classes.levels, matrix.names).fill_null(-1).to_numpy()
+    found = index_in(classes.levels, matrix.names)
     if len(lacking := np.flatnonzero(found < 0)):
         first = first_rows(classes.codes + 1, len(found) + 1)[1:] % len(lines)
         twins = lookalikes(classes.levels.take(lacking), matrix.names)

@@ -10,6 +10,7 @@ from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import Axis, Classes, Levels, Numbers
 from ssnpblup.inputs.findings import examples, log
 from ssnpblup.inputs.spec.model import RandomEffect
+from ssnpblup.inputs.tables.texts import glued
 
 MOST_CORRELATION = 0.999
 """Of the nearest plots. Nearer to 1, the precision of a field has lost twelve digits."""
@@ -52,7 +53,7 @@ def grid_of(effect: RandomEffect, axes: list[Numbers], within: Classes | None, f
         f"{name!r} has {len(placed):,} records of {is_plot.sum():,} plots, on a grid of {len(cells):,} cells in "
         f"{fields:,} field(s)"
     )
-    return Levels(pc.if_else(is_plot, pc.binary_join_element_wise(*labels, "*"), None), codes, grid=links)
+    return Levels(pc.if_else(is_plot, glued(*labels, separator="*"), None), codes, grid=links)
 
 
 class _Lanes:

@@ -27,7 +27,7 @@ from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.inputs.tables.evidence import found_in
 from ssnpblup.inputs.tables.ids import is_unknown, written_out
 from ssnpblup.inputs.tables.table import Table, read_table
-from ssnpblup.inputs.tables.texts import MISSING, PLACEHOLDER, among, as_numbers, encode, matches, show
+from ssnpblup.inputs.tables.texts import MISSING, PLACEHOLDER, among, as_numbers, encode, glued, matches, show
 
 
 def read_phenotype_table(spec: Spec) -> Table:
@@ -391,7 +391,7 @@ class RecordReader:
             names = pa.array(traits).take(lost[rows].nonzero()[1])
             listed = pc.binary_join(pa.LargeListArray.from_arrays(offsets, names), ", ")
             lines = pa.array(self.table.lines[rows]).cast(pa.string())
-            details = pc.binary_join_element_wise("line ", lines, ": ", listed, "")
+            details = glued("line ", lines, ": ", listed)
             self.findings.exclude("record", self.ids.take(rows), reason, details)
 
     def _warn_of_repeats(self, usable: np.ndarray, traits: list[str]) -> None:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.findings import Findings, log
@@ -14,7 +13,7 @@ from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.inputs.tables.ids import written_out
 from ssnpblup.inputs.tables.table import Table, read_table
-from ssnpblup.inputs.tables.texts import among, as_numbers
+from ssnpblup.inputs.tables.texts import among, as_numbers, index_in
 
 
 def listed_animals(source: TableFile, register: Register) -> np.ndarray:
@@ -25,7 +24,7 @@ def listed_animals(source: TableFile, register: Register) -> np.ndarray:
         table = read_table(source.model_copy(update={"header": False}), table.key, spaces=False)
     column = animal_column(table, None, register, "keep only the animals' column") if len(table.names) > 1 else 1
     ids = written_out(table.text(column))
-    indices = pc.index_in(ids, known).fill_null(-1).to_numpy()
+    indices = index_in(ids, known)
     if (indices < 0).any():
         problem = (
             "some animals are in no other input. Give one ID to a line, spelt as in the pedigree; "

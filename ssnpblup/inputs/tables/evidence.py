@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from ssnpblup.inputs.tables.ids import is_unknown
 from ssnpblup.inputs.tables.table import Table
-from ssnpblup.inputs.tables.texts import as_numbers
+from ssnpblup.inputs.tables.texts import as_numbers, joined
 
 # Enough for a share to within a few percent, in milliseconds whatever the size of the file.
 SAMPLE_ROWS = 2000
@@ -56,7 +56,7 @@ def samples(table: Table, numbers: list[int], known: pa.Array) -> dict[int, Samp
     """By the columns' numbers."""
     rows, numbers = sample_rows(len(table)), numbers[:MOST_COLUMNS]
     texts = [table.columns[number - 1].take(rows).combine_chunks() for number in numbers]
-    found = found_in(pa.concat_arrays(texts), known).reshape(len(numbers), -1)
+    found = found_in(joined(texts), known).reshape(len(numbers), -1)
     result = {}
     for number, column, is_known in zip(numbers, texts, found, strict=True):
         offsets = as_numbers(column) - rows

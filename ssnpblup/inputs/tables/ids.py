@@ -32,7 +32,7 @@ def written_out(ids: pa.Array) -> pa.Array:
     texts = ids.filter(candidates)
     numbers = as_numbers(texts)
     exact = (numbers < 10.0**most_digits) & (numbers == np.floor(numbers))
-    digits = pa.array(np.where(exact, numbers, 0).astype(np.int64)).cast(pa.string())
+    digits = pa.array(np.where(exact, numbers, 0).astype(np.int64)).cast(ids.type)
     shorter = pc.less(pc.binary_length(texts), pc.binary_length(digits))
     return pc.replace_with_mask(ids, candidates, pc.if_else(shorter, digits, texts))
 

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.tables.layout import MAX_COLUMNS
-from ssnpblup.inputs.tables.texts import tidied
+from ssnpblup.inputs.tables.texts import as_text, is_text, joined, tidied
 
 
 def read_parquet(source: TableFile) -> tuple[list[str], list[pa.Array]]:
@@ -24,7 +24,11 @@ def read_parquet(source: TableFile) -> tuple[list[str], list[pa.Array]]:
     columns = []
     for name, column in zip(table.column_names, table.columns, strict=True):
         try:
-            columns.append(_texts(column.combine_chunks(), source.decimal).fill_null(""))
+            columns.append(
+                _texts(joined([column]) if is_text(column.type) else column.combine_chunks(), source.decimal).fill_null(
+                    ""
+                )
+            )
         except pa.ArrowException:
             raise InputError(
                 f"{source.file}: column {name!r} holds {column.type}, not numbers, text or dates; "
@@ -41,7 +45,7 @@ def _texts(values: pa.Array, decimal: str | None) -> pa.Array:
     elif pa.types.is_decimal(values.type):
         texts = pc.replace_substring_regex(values.cast(pa.string()), r"\.0*$", "")
     else:
-        return tidied(values.cast(pa.string()).fill_null(""))
+        return tidied(as_text(values).fill_null(""))
     return pc.replace_substring(texts, ".", ",") if decimal == "comma" else texts
 
 

@@ -12,6 +12,7 @@ from ssnpblup.errors import InputError, place
 from ssnpblup.inputs.findings import examples, log
 from ssnpblup.inputs.tables.decoding import MAX_LINE_BYTES
 from ssnpblup.inputs.tables.layout import SEPARATORS, Layout
+from ssnpblup.inputs.tables.texts import joined
 from ssnpblup.runtime.jit import kernel
 
 _TAB, _NEWLINE, _SPACE, _QUOTE = b'\t\n "'
@@ -75,7 +76,7 @@ def _split_any(data: bytes, start: int, layout: Layout, file: Path, key: str) ->
     first, lengths, lines = row_starts[:-1], np.diff(row_starts), lines + layout.skipped
 
     def column(index: int) -> pa.Array:
-        return values.take(pa.array(first + index, mask=lengths <= index)).fill_null("").cast(pa.string())
+        return joined([values.take(pa.array(first + index, mask=lengths <= index)).fill_null("")])
 
     def holds(pattern: str) -> np.ndarray:
         return pc.match_substring_regex(column(0), pattern).to_numpy(zero_copy_only=False)

@@ -21,7 +21,7 @@ from ssnpblup.inputs.tables.layout import find_layout
 from ssnpblup.inputs.tables.numbers import Notation, NumberError, dates_to_years, parse_numbers
 from ssnpblup.inputs.tables.parquet import read_parquet
 from ssnpblup.inputs.tables.splitting import split_rows
-from ssnpblup.inputs.tables.texts import plain, show
+from ssnpblup.inputs.tables.texts import joined, plain, show
 from ssnpblup.inputs.tables.workbook import sheet_as_csv
 
 
@@ -112,7 +112,7 @@ class Table:
                 short,
                 self.columns[0],
             )
-        return self.columns[index].combine_chunks()
+        return joined([self.columns[index]])
 
     def numbers(self, column: Column, missing: Sequence[str] = (), cure: str = "Correct these:") -> np.ndarray:
         """NaN for NA, NaN, ".", an empty value and the texts in `missing`. Any other text is an error."""
@@ -210,7 +210,7 @@ def _text_table(
     columns = cells.columns
     if b"'" in data:
         names = restore(pa.array(names, pa.string())).to_pylist()
-        columns = [pa.chunked_array([restore(column.combine_chunks())]) for column in columns]
+        columns = [pa.chunked_array([restore(joined([column]))]) for column in columns]
     return Table(
         source=source,
         key=key,

@@ -16,7 +16,42 @@ PLACEHOLDER = (
     r"desconocido|\\n|[-?*._–—]+|#[a-z/0]+[!?])$"
 )
 """What people and programs write for "no value", beyond the codes that need no declaring."""
+_MOST_NARROW = 1 << 29
+"""Bytes of text. A quarter of what 32 bits reach, since animals come again as parents and in records."""
 _INVISIBLE = str.maketrans({"\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " "})
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+
+
+def as_text(values: pa.Array) -> pa.Array:
+    return joined([values if is_text(values.type) else values.cast(pa.string())])
+
+
+def joined(parts: Iterable[pa.Array | pa.ChunkedArray]) -> pa.Array:
+    """One array of all their texts. It has 64-bit offsets only where 32 bits could overflow."""
+    chunks = [chunk for part in parts for chunk in getattr(part, "chunks", [part])]
+    size = sum(pc.sum(pc.binary_length(chunk), min_count=0).as_py() for chunk in chunks)
+    kind = pa.string() if size <= _MOST_NARROW else pa.large_string()
+    chunks = [chunk.cast(kind) for chunk in chunks] or [pa.array([], kind)]
+    return chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
+
+
+def glued(*parts: pa.Array | str, separator: str = "") -> pa.Array:
+    """The parts, element by element."""
+    wide = (
+        pa.scalar(part, pa.large_string()) if isinstance(part, str) else part.cast(pa.large_string())
+        for part in (*parts, separator)
+    )
+    return joined([pc.binary_join_element_wise(*wide)])
+
+
+def index_in(texts: pa.Array, known: pa.Array) -> np.ndarray:
+    """Where each is among the `known`, or -1."""
+    if texts.type != known.type:
+        texts, known = texts.cast(pa.large_string()), known.cast(pa.large_string())
+    return pc.index_in(texts, known).fill_null(-1).to_numpy().astype(np.int64)
 
 
 def matches(texts: pa.Array, pattern: str) -> np.ndarray:
@@ -31,7 +66,7 @@ def tidied(texts: pa.Array) -> pa.Array:
     """Cells of a binary file as a text file's come: with no padding or invisible marks, and accents composed."""
     if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
         codes, distinct = encode(texts)
-        texts = pa.array([plain(text) for text in distinct.to_pylist()], pa.string()).take(codes)
+        texts = pa.array([plain(text) for text in distinct.to_pylist()], texts.type).take(codes)
     return pc.ascii_trim_whitespace(texts)
 
 

@@ -17,8 +17,8 @@ from ssnpblup.markers.matrix import MarkerMatrix
 from ssnpblup.model.structures.base import Cost, Ground, Structure
 from ssnpblup.runtime.progress import log
 
-_DIRECTIONS, _SAMPLE = 32, 768
-"""Of linkage in a panel, and the animals that show them. They halve the iterations of `national`; more save few."""
+_DIRECTIONS, _RUN, _SAMPLE = 32, 512, 768
+"""Of linkage in so many markers, and the animals that show them. They halve the iterations of `national`."""
 _CAUTION = 0.5
 """What the directions miss only raises eigenvalues. This lays their range over that of the other effects."""
 
@@ -62,12 +62,14 @@ class Dominance(Structure):
         return self._scale * self._W.transposed_times(v, digits)
 
     def approximate_inverse(self, b: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Neighbouring markers' codes go together, as their counts do. A sample gives each panel's main directions."""
+        """Neighbouring markers' codes go together, as their counts do. A sample gives each run's main directions."""
         totals, chance = b.sum(axis=0), b.sum(axis=1) + 1e-12
         sample = np.random.default_rng(0).choice(len(b), _SAMPLE, p=chance / chance.sum())
         averaging, scale = sp.eye_array(_SAMPLE, format="csr") / np.sqrt(_SAMPLE), np.full(self.sources, self._scale)
         W = self._X.take(sample).dominance(self._p)
-        linkage, _ = W.linkage(scale, averaging, np.zeros(_SAMPLE), _DIRECTIONS, scored=1)
+        linkage, _ = W.linkage(
+            scale, np.r_[0 : self.sources : _RUN, self.sources], averaging, np.zeros(_SAMPLE), _DIRECTIONS, scored=1
+        )
         rest = 1 + totals * max(1 - linkage.variances.sum(), 0) / min(self.sources, len(b))  # any other's eigenvalue
         variances = linkage.variances[:, :, None] * totals / rest
         shrink, factors = (variances / (1 + variances)).astype(np.float32), _CAUTION / rest[:, None]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ssnpblup.linalg.blocks import add, scale_rows
 from ssnpblup.linalg.rows import SparseRows
-from ssnpblup.markers.linkage import Linkage
+from ssnpblup.markers.linkage import Linkage, runs_of
 from ssnpblup.markers.products import rounded
 from ssnpblup.model.genomic import Markers
 from ssnpblup.model.size import Size
@@ -31,8 +31,8 @@ _A_CALL, _AN_ANIMAL = 2.4, 6_000
 """What each costs in an iteration, in multiply-adds of BLAS."""
 _SET_UP = 11
 """The key animals' G may cost about half as many iterations."""
-_COST_A_DIRECTION, _INFORMATION_A_DIRECTION, _SAMPLE_A_DIRECTION = 1500, 100, 24
-_FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 8, 96
+_COST_A_DIRECTION, _INFORMATION_A_DIRECTION, _SAMPLE_A_DIRECTION = 1500, 100, 14
+_FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 8, 160
 """Of linkage, in a panel. Each must be worth its share of an iteration, and have information and animals to show it."""
 
 
@@ -107,6 +107,7 @@ class KeysApart:
 
 def find_key_animals(p: Partition, Zm: Markers, information: Information) -> KeyAnimals:
     b = information.carried.sum(axis=1)
+    runs = runs_of(np.zeros(Zm.X.shape[1]) if Zm.chromosomes is None else Zm.chromosomes)
     size = choose_size(p.pedigree.size, *Zm.X.shape, information.own.shape[1], b[p.genotyped].sum())
     imputed, key = _choose(p, information.carried.max(axis=1), size.key)
     weights, variances = _imputations(p, imputed)
@@ -128,8 +129,10 @@ def find_key_animals(p: Partition, Zm: Markers, information: Information) -> Key
     key_mean = np.zeros(contrasts.shape[1])
     key_mean[patterns.shape[1] : S.shape[0]] = 1 / len(keys.animals)
     with_sample = Zm.X.take(np.r_[key, sample]).with_combinations(combinations)
-    linkage, scores = with_sample.linkage(Zm.scale, contrasts / np.sqrt(len(sample)), key_mean, size.rank, S.shape[0])
-    scores += linkage.transposed_times((Zm.scale * Zm.offset)[:, None]).ravel().astype(np.float32)
+    linkage, scores = with_sample.linkage(
+        Zm.scale, runs, contrasts / np.sqrt(len(sample)), key_mean, size.rank, S.shape[0]
+    )
+    scores += linkage.transposed_times(Zm.scale * Zm.offset).ravel()
     del with_sample
 
     key_markers = replace(Zm, X=X.with_combinations(combinations))
