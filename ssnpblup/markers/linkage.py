@@ -10,7 +10,6 @@ from ssnpblup.markers.simd import BLOCK
 from ssnpblup.runtime import threads
 
 _SHORTEST_RUN, LONGEST_RUN = 256, 2560
-_ROUNDS = 1
 
 
 def runs_of(chromosomes: np.ndarray) -> np.ndarray:
@@ -61,7 +60,7 @@ def principal_directions(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """V and the variances of R = contrasts X[animals] less the column means by `shift`, and X V of the first `scored`.
 
-    `own` are this part's scales and bounds. A little subspace iteration is enough for a preconditioner, and never
+    `own` are this part's scales and bounds. One round of subspace iteration is enough for a preconditioner, and never
     overstates a variance.
     """
     scale, bounds = own
@@ -78,10 +77,7 @@ def principal_directions(
             X, taken = part.panel(index, scale, animals, np.float32), slice(low - index * BLOCK, high - index * BLOCK)
             rows[:, low - first : high - first] = X[:scored, taken]
             np.subtract((contrasts @ X)[:, taken], totals * (shift @ X[:, taken]), out=R[:, low - first : high - first])
-        basis = R.T @ start
-        for _ in range(_ROUNDS - 1):
-            basis = R.T @ (R @ _orthonormal(basis)[0])
-        V[first:stop], variances[run] = _orthonormal(R.T @ _orthonormal(R @ basis)[0])
+        V[first:stop], variances[run] = _orthonormal(R.T @ _orthonormal(R @ (R.T @ start))[0])
         scores[:, run] = rows @ V[first:stop]
 
     with threads.serial_blas():

@@ -127,20 +127,17 @@ class WithCombinations(PackedGenotypes):
         self._packed, self._dense = packed, np.ascontiguousarray(combinations.T, np.float32)
 
     def product(self, v: np.ndarray, transposed: bool, digits: int, units: np.ndarray) -> np.ndarray:
-        count, size = len(self._dense), units * 256.0**digits
-        out = self._packed.product(v[count:] if transposed else v, transposed, digits, units)
-
-        def add(start: int, stop: int) -> None:
-            out[start:stop] += self._dense[:, start:stop].T @ (v[:count] / size).astype(np.float32) * size
-
-        def times(start: int, stop: int) -> np.ndarray:
-            return self._dense[:, start:stop] @ (v[start:stop] / size).astype(np.float32) * size
-
-        markers, least = self._dense.shape[1], 4 * LEAST_WORK // max(count, 8)
+        count, markers = self._dense.shape
+        out, size = (
+            self._packed.product(v[count:] if transposed else v, transposed, digits, units),
+            units * 256.0**digits,
+        )
+        v, least = np.ascontiguousarray(v), 4 * LEAST_WORK // max(count, 8)
         if not transposed:
-            return np.r_[np.sum(threads.split(times, markers, least), axis=0), out]
+            parts = threads.split(lambda *span: _dense_times(self._dense, v, size, *span), markers, least)
+            return np.r_[np.sum(parts, axis=0), out]
         if v[:count].any():
-            threads.split(add, markers, least)
+            threads.split(lambda *span: _add_dense_transposed(self._dense, v, size, out, *span), markers, least)
         return out
 
     def panel(self, index: int, scale: np.ndarray, animals: np.ndarray, dtype: type) -> np.ndarray:
@@ -251,3 +248,40 @@ def _decode(strips: np.ndarray, animals: np.ndarray, mean: np.ndarray, scale: np
         for marker in range(BLOCK):
             code = np.int32(source[marker] >> down & np.uint32(3))
             out[i, marker] = (np.float32(code) - mean[marker]) * scale[marker] * np.float32(code != MISSING)
+
+
+@kernel(fastmath=True)
+def _dense_times(rows: np.ndarray, v: np.ndarray, size: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Over some markers, in single precision and in units of `size`. BLAS is slow on so few columns."""
+    out, columns = np.zeros((len(rows), v.shape[1])), np.empty((v.shape[1], BLOCK), np.float32)
+    for first in range(start, stop, BLOCK):
+        count = min(BLOCK, stop - first)
+        for i in range(count):
+            for c in range(v.shape[1]):
+                columns[c, i] = v[first + i, c] / size[c]
+        for row in range(len(rows)):
+            own = onward(raw(rows), row * rows.shape[1] + first)
+            for c in range(v.shape[1]):
+                total, column = np.float32(0), onward(raw(columns), c * BLOCK)
+                for i in range(count):
+                    total += own[i] * column[i]
+                out[row, c] += total * size[c]
+    return out
+
+
+@kernel(fastmath=True)
+def _add_dense_transposed(
+    rows: np.ndarray, v: np.ndarray, size: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    columns = np.empty((v.shape[1], BLOCK), np.float32)
+    for first in range(start, stop, BLOCK):
+        count, columns[:] = min(BLOCK, stop - first), 0
+        for row in range(len(rows)):
+            own = onward(raw(rows), row * rows.shape[1] + first)
+            for c in range(v.shape[1]):
+                factor, column = np.float32(v[row, c] / size[c]), onward(raw(columns), c * BLOCK)
+                for i in range(count):
+                    column[i] += factor * own[i]
+        for i in range(count):
+            for c in range(v.shape[1]):
+                out[first + i, c] += columns[c, i] * size[c]

@@ -19,7 +19,9 @@ from ssnpblup.runtime import threads
 from ssnpblup.solver.preconditioner.information import Information, KeyInformation, Keys
 
 _GENERATIONS = 5
-_FEWEST_KEY = 800
+_FEWEST_KEY = 700
+MOST_CLASSES = 8
+"""Of effects, each of which has a dense inverse."""
 _MOST_BYTES = 400e6
 _FEWEST_OFFSPRING = 4
 """With fewer genotyped offspring, a parent's imputed row is too near his own parents' to be worth its cost."""
@@ -29,11 +31,12 @@ _MOST_PATTERNS, _ROUNDS, _STANDS_OUT = 12, 5, 2.5
 """A principal component stands out if it is so many times the twelfth. Subspace iteration finds them."""
 _A_CALL, _AN_ANIMAL = 2.4, 6_000
 """What each costs in an iteration, in multiply-adds of BLAS."""
-_SET_UP = 11
-"""The key animals' G may cost about half as many iterations."""
-_COST_A_DIRECTION, _INFORMATION_A_DIRECTION, _SAMPLE_A_DIRECTION = 1500, 100, 14
-_FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 8, 160
-"""Of linkage, in a panel. Each must be worth its share of an iteration, and have information and animals to show it."""
+_SET_UP = 5.5
+"""The key animals' G may cost about half as many iterations. From dairy to salmon, twice that takes longer in all."""
+_A_ROOT, _COST_A_DIRECTION, _INFORMATION_A_DIRECTION, _SAMPLE_A_DIRECTION = 6.7, 700, 50, 13
+_FEWEST_DIRECTIONS, _ALL_DIRECTIONS = 8, 8000
+"""Of linkage in a run, and in all. Each must be worth its share of an iteration, and have information and animals to
+show it. The best number grows as the fourth root of an iteration's cost: 112 for `regional`, and 160 for `national`."""
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,21 @@ class Counts:
     rank: int
 
 
-def choose_size(animals: int, genotyped: int, markers: int, k: int, information: float = np.inf) -> Counts:
+def choose_size(animals: int, genotyped: int, markers: int, runs: int, k: int, information: float = np.inf) -> Counts:
     """The sizes at which set-up and iterations together took least on the benchmarks; less if the records say little.
 
     `information` is the trace of B. Many effects get as many key animals as one, as long as memory allows.
     """
     per_marker = _A_CALL * genotyped + _AN_ANIMAL * animals / markers  # an iteration's cost
-    most = min(genotyped, information, np.sqrt(_MOST_BYTES / 8 / (k + 1)))
+    most = min(genotyped, information, np.sqrt(_MOST_BYTES / 8 / (min(k, MOST_CLASSES) + 1)))
     key = min(max(np.sqrt(_SET_UP * per_marker), _FEWEST_KEY), most)
-    rank = min(k * per_marker / _COST_A_DIRECTION, information / _INFORMATION_A_DIRECTION)
-    rank = int(np.clip(rank // _FEWEST_DIRECTIONS * _FEWEST_DIRECTIONS, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS))
+    rank = min(
+        _A_ROOT * per_marker**0.25,
+        k * per_marker / _COST_A_DIRECTION,
+        information / _INFORMATION_A_DIRECTION,
+        _ALL_DIRECTIONS / runs,
+    )
+    rank = max(int(rank) // _FEWEST_DIRECTIONS, 1) * _FEWEST_DIRECTIONS
     return Counts(max(int(key), 1), int(min(_SAMPLE_A_DIRECTION * rank, genotyped, 1 + information)), rank)
 
 
@@ -60,7 +68,7 @@ def key_animals_cost(size: Size) -> float:
     """Bytes: a dense square for each effect, and their genotypes with their scores."""
     if not size.genotyped:
         return 0
-    counts = choose_size(size.animals, size.genotyped, size.markers, size.k)
+    counts = choose_size(size.animals, size.genotyped, size.markers, 1, size.k)
     return counts.key * (8 * (size.k + 2) * counts.key + size.markers * (size.genotype_bytes + counts.rank / 128))
 
 
@@ -108,7 +116,7 @@ class KeysApart:
 def find_key_animals(p: Partition, Zm: Markers, information: Information) -> KeyAnimals:
     b = information.carried.sum(axis=1)
     runs = runs_of(np.zeros(Zm.X.shape[1]) if Zm.chromosomes is None else Zm.chromosomes)
-    size = choose_size(p.pedigree.size, *Zm.X.shape, information.own.shape[1], b[p.genotyped].sum())
+    size = choose_size(p.pedigree.size, *Zm.X.shape, len(runs) - 1, information.own.shape[1], b[p.genotyped].sum())
     imputed, key = _choose(p, information.carried.max(axis=1), size.key)
     weights, variances = _imputations(p, imputed)
     S = sp.vstack([weights, sp.eye_array(len(p.genotyped), format="csr")[key]], format="csr")

@@ -24,16 +24,16 @@ from ssnpblup.runtime.meter import metered
 from ssnpblup.solver import effects
 from ssnpblup.solver.effects import Effects
 from ssnpblup.solver.preconditioner.information import Information, KeyInformation
-from ssnpblup.solver.preconditioner.key_animals import KeyAnimals
+from ssnpblup.solver.preconditioner.key_animals import MOST_CLASSES, KeyAnimals
 from ssnpblup.solver.stack import Stack
 
 _SLACK = 1e-4
 """Added to the key animals' variances: it outweighs their single-precision errors, so the inverse stays positive."""
 _DIGITS = 4
 """Woodbury's identity subtracts nearly equal vectors, so the key animals' products need more digits than the others."""
-_ALIKE = 0.3
+_ALIKE = 0.6
 """Effects share an inverse if their logarithms of information are typically so close. It costs no iteration."""
-_BALANCE = -0.45
+_BALANCE = -0.38
 """What the approximation misses raises eigenvalues of S above 1, and the fixed effects lower those of K. This power of
 the strongest linkage lays the two ranges over each other, and saves a third of the iterations on most benchmarks."""
 
@@ -123,11 +123,11 @@ def _classes(at_keys: np.ndarray, total: np.ndarray, others: np.ndarray) -> list
     of_keys, of_all = np.log1p(at_keys), np.log1p([total / len(at_keys), others / len(at_keys)])
     classes: list[list[int]] = []
     for effect in np.argsort(-total, kind="stable").tolist():
-        for members in classes:
-            at_each = np.sqrt(np.mean((of_keys[:, effect] - of_keys[:, members[0]]) ** 2))
-            if max(at_each, *abs(of_all[:, effect] - of_all[:, members[0]])) <= 2 * _ALIKE:
-                members.append(effect)
-                break
+        firsts = [members[0] for members in classes]
+        at_each = np.sqrt(np.mean((of_keys[:, [effect]] - of_keys[:, firsts]) ** 2, axis=0))
+        distances = np.vstack([at_each, abs(of_all[:, [effect]] - of_all[:, firsts])]).max(axis=0)
+        if len(classes) == MOST_CLASSES or (distances <= _ALIKE).any():
+            classes[distances.argmin()].append(effect)
         else:
             classes.append([effect])
     return classes
