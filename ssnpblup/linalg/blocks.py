@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ssnpblup.runtime import threads
 from ssnpblup.runtime.intrinsics import onward, prefetch, raw
@@ -99,13 +100,15 @@ def mix(matrix: np.ndarray, block: np.ndarray, out: np.ndarray | None = None) ->
     return result
 
 
-def tall_products(W: np.ndarray, v: np.ndarray) -> np.ndarray:
-    """W'v, for many rows and few columns. W may be in single precision; the sums are not."""
-    return np.sum(threads.split(lambda *span: _tall_products(W, v, *span), len(W), _least_rows(W)), axis=0)
+def tall_products(W: np.ndarray, v: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """W'v, for many rows and few columns. A few rows at a time are multiplied in the given precision."""
+    v, like = np.ascontiguousarray(v), np.zeros(0, dtype)
+    return np.sum(threads.split(lambda *span: _tall_products(W, v, like, *span), len(W), _least_rows(W)), axis=0)
 
 
 def add_tall_product(W: np.ndarray, amounts: np.ndarray, v: np.ndarray) -> None:
-    """v += W amounts"""
+    """v += W amounts, with the product in W's precision."""
+    amounts = amounts.astype(W.dtype)
     threads.split(lambda *span: _add_tall_product(W, amounts, v, *span), len(W), _least_rows(W))
 
 
@@ -119,7 +122,7 @@ def wide(block: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _widened(W: np.ndarray, start: int, stop: int, buffer: np.ndarray) -> np.ndarray:
+def _converted(W: np.ndarray, start: int, stop: int, buffer: np.ndarray) -> np.ndarray:
     source, target = onward(raw(W), start * W.shape[1]), raw(buffer)
     for i in range((stop - start) * W.shape[1]):
         target[i] = source[i]
@@ -127,20 +130,21 @@ def _widened(W: np.ndarray, start: int, stop: int, buffer: np.ndarray) -> np.nda
 
 
 @kernel
-def _tall_products(W: np.ndarray, v: np.ndarray, start: int, stop: int) -> np.ndarray:
-    total, buffer = np.zeros((W.shape[1], v.shape[1])), np.empty((_ROWS_IN_CACHE, W.shape[1]))
+def _tall_products(W: np.ndarray, v: np.ndarray, like: np.ndarray, start: int, stop: int) -> np.ndarray:
+    total = np.zeros((W.shape[1], v.shape[1]))
+    left, right = np.empty((_ROWS_IN_CACHE, W.shape[1]), like.dtype), np.empty((_ROWS_IN_CACHE, v.shape[1]), like.dtype)
     for first in range(start, stop, _ROWS_IN_CACHE):
         last = min(first + _ROWS_IN_CACHE, stop)
-        total += np.dot(_widened(W, first, last, buffer).T, v[first:last])
+        total += np.dot(_converted(v, first, last, right).T, _converted(W, first, last, left)).T
     return total
 
 
 @kernel
 def _add_tall_product(W: np.ndarray, amounts: np.ndarray, v: np.ndarray, start: int, stop: int) -> None:
-    buffer, product = np.empty((_ROWS_IN_CACHE, W.shape[1])), np.empty((_ROWS_IN_CACHE, v.shape[1]))
+    product = np.empty((_ROWS_IN_CACHE, v.shape[1]), W.dtype)
     for first in range(start, stop, _ROWS_IN_CACHE):
         last = min(first + _ROWS_IN_CACHE, stop)
-        np.dot(_widened(W, first, last, buffer), amounts, product[: last - first])
+        np.dot(W[first:last], amounts, product[: last - first])
         source, target = raw(product), onward(raw(v), first * v.shape[1])
         for i in range((last - first) * v.shape[1]):
             target[i] += source[i]

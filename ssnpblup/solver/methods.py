@@ -111,7 +111,7 @@ def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float =
         S_inverse = Woodbury(genetic.M2, p, genomic, keys, information)
         derived.append((replace(genetic, M2=replace(genetic.M2, members=members)), S_inverse))
     with threads.serial_blas():
-        slow_modes = SlowModes(model, genetic, information, S_inverse)
+        slow_modes = SlowModes(model, genetic, information, conditional, S_inverse)
     return HybridEquations(formulation, BlockPreconditioner(ls, conditional, derived, digits, slow_modes))
 
 

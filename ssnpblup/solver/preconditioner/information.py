@@ -16,8 +16,8 @@ from ssnpblup.pedigree.partition import Partition
 from ssnpblup.runtime.intrinsics import onward, raw
 from ssnpblup.runtime.jit import kernel
 
-_GENERATIONS_A_PERIOD, _MOST_PERIODS = 2, 16
-"""On thirty generations of broilers, a period for each saves few iterations more."""
+_GENERATIONS_ALONE, _MOST_PERIODS = 2, 32
+"""A period is a generation. With a single effect PCG soon finds what longer ones leave, so they are so long."""
 _FLOWS = 6
 """The key ancestors that an animal remembers: those with the largest shares."""
 
@@ -53,7 +53,11 @@ def _age(model: MixedModel) -> np.ndarray:
     level, generation = design.fixed_terms[0].codes[design.record] + 1, generations(pedigree.parents)[design.animal]
     age = (np.bincount(level, generation) / np.bincount(level).clip(1))[level]
     age -= age.min()
-    age *= min(np.ceil(age.max() / _GENERATIONS_A_PERIOD), _MOST_PERIODS - 1) / max(age.max(), 1e-9) * (1 - 1e-6)
+    age *= (
+        min(np.ceil(age.max() / (1 if model.least_squares.rank > 1 else _GENERATIONS_ALONE)), _MOST_PERIODS - 1)
+        / max(age.max(), 1e-9)
+        * (1 - 1e-6)
+    )
     records = np.bincount(design.animal, minlength=pedigree.size)
     return (np.bincount(design.animal, age, pedigree.size) / records.clip(1)).astype(np.float32)
 
@@ -93,7 +97,7 @@ class KeyInformation:
         first, weighted = self._patterns.shape[1], self.weights[:, None] * self._patterns
         B = np.zeros((first + self.P.shape[1],) * 2, order="F")
         _add_up(*self._flows, self.weights, first, B.T)
-        B[:, :first] = np.r_[tall_products(self._patterns, weighted.astype(float)), self.P.T.astype(float) @ weighted]
+        B[:, :first] = np.r_[tall_products(self._patterns, weighted, float), self.P.T.astype(float) @ weighted]
         return B
 
     def of_shifts(self, shifts: sp.csr_array) -> np.ndarray:

@@ -14,20 +14,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh, pinvh
 
-from ssnpblup.linalg.blocks import add_tall_product, put_rows, tall_products
+from ssnpblup.linalg.blocks import add_tall_product, put_rows, tall_products, zeros
 from ssnpblup.model.base_information import base_information
 from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.runtime.meter import metered
 from ssnpblup.solver.hybrid import Derived
+from ssnpblup.solver.preconditioner.conditional import Conditional
 from ssnpblup.solver.preconditioner.information import Information
 from ssnpblup.solver.preconditioner.woodbury import Woodbury
 
 MOST_GROUPS = 64
 """That get a shape. Each takes four bytes for every animal."""
-_SLOW = 2.5
+_SLOW = 2
 """A shape is kept if the fixed effects lower its curvature so many times."""
 _DIGITS = 2
-_WIDTH = 8
+_NUMBERS = 3_000_000
+"""In a batch of shapes. More would be the run's peak of memory."""
 _REPEATED = 1e-6
 """A shape of which the others leave less than this share is lost in their single precision."""
 
@@ -40,10 +42,13 @@ class Shapes:
 
 
 class SlowModes:
-    def __init__(self, model: MixedModel, genetic: Derived, information: Information, S: Woodbury | None) -> None:
-        self._model, self._genetic, self._S = model, genetic, S
-        periods, self._of_periods = self._periods(information)
-        groups, self._of_groups, self._groups = self._of_base(information)
+    def __init__(
+        self, model: MixedModel, genetic: Derived, information: Information, K: Conditional, S: Woodbury | None
+    ) -> None:
+        self._model, self._genetic, self._K, self._S = model, genetic, K, S
+        self._width = max(_NUMBERS // model.H.size, 1)
+        periods, self._of_periods, unaided = self._periods(information)
+        groups, self._of_groups, self._groups = self._of_base(information, unaided)
         # u2 = M2 x must hold to the last digit. The other animals' values are free, and take half the memory.
         self._x = np.hstack([periods.x, groups.x])
         self._u2 = genetic.M2.round_and_multiply(self._x, _DIGITS) if self._x.size else self._x
@@ -58,7 +63,7 @@ class SlowModes:
         base, T = ls.base_equations, ls.root.matrix
         with metered("slow modes", self._bytes + 3 * (ls.u(r).nbytes + genetic.x(r).nbytes)):
             pairs = (self._u, ls.u(r)), (self._u2, genetic.u2(r)), (self._x, genetic.x(r))
-            amounts = np.sum([tall_products(*pair) for pair in pairs], axis=0)
+            amounts = np.sum([tall_products(W, v, W.dtype) for W, v in pairs], axis=0)
             periods, groups = (part.reshape(len(part), ls.rank, sides) for part in np.split(amounts, [self._count]))
             periods[:] = (self._of_periods @ periods.reshape(-1, sides)).reshape(periods.shape)
             if len(groups):
@@ -72,8 +77,11 @@ class SlowModes:
             add_tall_product(self._u2, amounts, u2 := np.zeros((len(self._u2), amounts.shape[1])))
             put_rows(u2, self._model.partition.genotyped, ls.u(z), kept=1)
 
-    def _periods(self, information: Information) -> tuple[Shapes, np.ndarray]:
-        """The combinations of `_shifts` that are slow for the best known effect, and their inverse curvatures."""
+    def _periods(self, information: Information) -> tuple[Shapes, np.ndarray, np.ndarray]:
+        """The combinations of `_shifts` that are slow for the best known effect, and their inverse curvatures.
+
+        And how many times more the records say of each effect when no further effect takes a part.
+        """
         ls = self._model.least_squares
         best = int(information.own.sum(axis=0).argmax())
         count = information.periods().shape[1] * (1 + bool(self._S))
@@ -84,6 +92,9 @@ class SlowModes:
             np.einsum("iajb,ac,bd->icjd", m.reshape(count, len(T), count, len(T)), T, T, optimize=True)
             for m in (data, whole)
         )
+
+        squares = np.einsum("ij,ij->i", shapes.u, shapes.u)
+        unaided = np.einsum("icic->c", whole) / (squares @ information.own).clip(1e-30)
 
         lengths = np.sqrt(np.diag(prior).clip(0))
         per_length = np.divide(1, lengths, out=np.zeros(count), where=lengths > 0)
@@ -98,27 +109,34 @@ class SlowModes:
         size = slow.shape[1] * ls.rank
         values, vectors = np.linalg.eigh(slow.T @ prior @ slow)
         slow = slow @ vectors / np.sqrt(values)
+
         values, vectors = np.linalg.eigh(
             np.einsum("icjd,ip,jq->pcqd", data, slow, slow, optimize=True).reshape(size, size)
         )
-        return Shapes(shapes.u @ slow.astype(np.float32), shapes.x @ slow), vectors / (1 + abs(values)) @ vectors.T
+        kept = Shapes(shapes.u @ slow.astype(np.float32), shapes.x @ slow)
+        return kept, vectors / (1 + abs(values)) @ vectors.T, unaided
 
     def _shifts(self, information: Information, effect: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """What a shift of each period's records does to u1 by itself, and to u2 with all that it imputes.
 
         The two must be free to mix: no preconditioner knows their ratio well enough to leave a generation level.
         """
-        p, M2, periods = self._model.partition, self._genetic.M2, information.periods()
-        shifts = periods[p.others].multiply(information.own[p.others, effect, None]).tocsc()
-        for some in _batches(periods.shape[1]):
-            u = np.zeros((p.pedigree.size, len(some)))
-            u[p.others] = p.L1.solve_both(shifts[:, some].toarray("C"))
-            yield u, np.zeros((M2.size, len(some)))
-            if self._S:
-                x, u2 = M2.rounded_M(self._S.following(self._S.periods[:, some]), _DIGITS)
-                yield p.impute(u2), x
+        ls, p, M2, periods = self._model.least_squares, self._model.partition, self._genetic.M2, information.periods()
+        shifts = periods.multiply(information.own[:, effect, None]).tocsc()
+        for some in _batches(periods.shape[1], max(_NUMBERS // ls.size, 1)):
+            r = zeros(ls.size, len(some))
+            ls.genetic(r)[:, effect] = shifts[:, some].toarray()
+            r = self._K.forward(r)
+            for term in self._model.terms:
+                term.of(r)[term.structure.derived] = 0
+            self._K.backward(r)
+            yield ls.genetic(r)[:, effect], np.zeros((M2.size, len(some)))
+        if self._S:
+            x, u2 = M2.rounded_M(self._S.following(self._S.periods), _DIGITS)
+            for some in _batches(periods.shape[1], self._width):
+                yield p.impute(u2[:, some]), x[:, some]
 
-    def _of_base(self, information: Information) -> tuple[Shapes, np.ndarray, np.ndarray]:
+    def _of_base(self, information: Information, unaided: np.ndarray) -> tuple[Shapes, np.ndarray, np.ndarray]:
         """Shapes near columns of [Q J], the inverse of their curvatures for each effect, and which columns they are.
 
         Each goes with the opposite change in its group. The records see only where the shape misses the column.
@@ -131,7 +149,7 @@ class SlowModes:
         missed = np.zeros((p.pedigree.size, len(groups) * bool(self._S)), np.float32)
 
         def columns() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for some in _batches(len(groups)):
+            for some in _batches(len(groups), self._width):
                 Q, x = base.times(np.eye(base.size)[:, groups[some]]), np.zeros((M2.size, len(some)))
                 if self._S:
                     x, u2 = M2.rounded_M(self._S.following(self._S.at_keys(Q[p.genotyped])), _DIGITS)
@@ -143,7 +161,10 @@ class SlowModes:
         shapes = self._collected(columns(), len(groups))
         prior = self._prior(shapes) + np.diag((groups < base.groups) * float(base.random))
         data, shares = missed.T @ missed if self._S else 0 * prior, information.own.sum(axis=0) / max(b.sum(), 1e-30)
-        inverses = [pinvh(prior + share * data, rtol=_REPEATED) if len(groups) else prior for share in shares]
+        inverses = [
+            pinvh(prior + share * data, rtol=_REPEATED) if len(groups) else prior
+            for share in shares * unaided.clip(1, 1e6)
+        ]
         return shapes, np.array(inverses), groups
 
     def _collected(self, batches: Iterator[tuple[np.ndarray, np.ndarray]], count: int) -> Shapes:
@@ -159,13 +180,13 @@ class SlowModes:
         prior = (
             shapes.x.T @ self._genetic.M2.G_inverse(shapes.x) if shapes.x.size else np.zeros((shapes.u.shape[1],) * 2)
         )
-        for some in _batches(len(prior)):
+        for some in _batches(len(prior), self._width):
             u = shapes.u[:, some.start : some.stop].astype(float)
             product = np.zeros(u.shape)
             self._model.H.add_precision(u, product)
-            prior[:, some] += tall_products(shapes.u, product)
+            prior[:, some] += tall_products(shapes.u, product, float)
         return (prior + prior.T) / 2
 
 
-def _batches(count: int) -> Iterator[range]:
-    return (range(first, min(first + _WIDTH, count)) for first in range(0, count, _WIDTH))
+def _batches(count: int, width: int) -> Iterator[range]:
+    return (range(first, min(first + width, count)) for first in range(0, count, width))
