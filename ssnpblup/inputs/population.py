@@ -132,7 +132,7 @@ def _with_founders(animals: Animals | None, ids: pa.Array) -> Animals:
         animals,
         ids=ids,
         parents=padded(animals.parents, -1),
-        parent_groups=padded(animals.parent_groups, -1),
+        parent_groups=padded(animals.parent_groups.astype(np.int32), -1),
         year=None if animals.year is None else padded(animals.year, np.nan),
         base=None if animals.base is None else padded(animals.base, False),
         selfings=None if animals.selfings is None else padded(animals.selfings, 0),

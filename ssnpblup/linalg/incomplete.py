@@ -20,6 +20,8 @@ REDUNDANT = 1e-10
 _ROUNDING = 1e-15
 _BAND = 128
 _FAILED = -1
+_ROUGH = 0.005
+"""A factor that leaves out so much needs only single precision."""
 _LEAST_DENSE = 500
 """Columns that are worth a dense factor."""
 _NONE = np.zeros(0)
@@ -96,7 +98,8 @@ def incomplete_cholesky(
     A pivot below `least` raises LinAlgError. With a `burden` for each column none does, since L L' less the definite
     matrix is then semidefinite. Two unknowns share the making up in the ratio of their burdens.
     """
-    return _factorise(batches, len(drops), drops.astype(np.float32, copy=False), least, burden)[0]
+    dtype = np.float32 if drops.min(initial=1) > _ROUGH and not len(burden) else np.float64
+    return _factorise(batches, len(drops), drops.astype(np.float32, copy=False), least, burden, dtype=dtype)[0]
 
 
 def _matrix(L: Columns, size: int) -> sp.csc_array:
@@ -112,12 +115,13 @@ def _factorise(
     burden: np.ndarray = _NONE,
     against: np.ndarray = _NONE,
     stop_when_full: bool = False,
+    dtype: type = np.float64,
 ) -> tuple[Columns, Columns]:
     """Without a `least` pivot the matrix may be singular, and a redundant column is left 0.
 
     Also returns what is left of the batch in which it stopped.
     """
-    starts, rows, values = np.zeros(size + 1, np.int64), np.empty(3 * size, np.int32), np.empty(3 * size)
+    starts, rows, values = np.zeros(size + 1, np.int64), np.empty(3 * size, np.int32), np.empty(3 * size, dtype)
     column, owed, unused = np.zeros(size), np.zeros(len(burden)), np.zeros(size, np.int32)
     pattern, is_seen, waiting, following = (
         np.empty(size, np.int32),
@@ -184,7 +188,7 @@ def _left_looking(
         earlier = waiting[j]
         while earlier >= 0:
             head, end, after = starts[earlier] + unused[earlier], starts[earlier + 1], following[earlier]
-            multiplier = values[head]
+            multiplier = np.float64(values[head])
             for p in range(head, end):
                 row = rows[p]
                 column[row] -= values[p] * multiplier

@@ -71,7 +71,7 @@ class Triangular:
         else:
             self._sweep(x, transposed, solving=True)
 
-    @cached_property
+    @property
     def _per_d(self) -> np.ndarray:
         return 1 / self.d
 

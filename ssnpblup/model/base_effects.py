@@ -26,7 +26,7 @@ class BaseEffects:
         self.names = groups + [J_FACTOR] * j_factor
         self.size = len(self.names)
         # Q = (I - P/2)^-1 times the halves that come straight from a group, and I - P/2 is L' without its D^1/2.
-        self._with_group = np.flatnonzero((parent_groups >= 0).any(axis=1))
+        self._with_group = np.flatnonzero(np.maximum(parent_groups[:, 0], parent_groups[:, 1]) >= 0)
         self._halves = half_shares(parent_groups[self._with_group], len(groups))
         self.J = np.zeros((pedigree.size, 0))
         if j_factor:

@@ -78,7 +78,7 @@ class OwnInformation:
 
     def of_levels(self, roots: list[Root], term: int) -> np.ndarray:
         """The diagonals, levels x canonical effects."""
-        out, recorded = np.zeros((self._Z.levels[term], roots[term].rank)), self._recorded(term)
+        out, recorded = np.zeros((self._Z.levels[term], roots[term].rank), np.float32), self._recorded(term)
         step = max(_BATCH_NUMBERS // sum(len(root.matrix) for root in roots) ** 2, 16)
 
         def of_batch(batch: int) -> None:

@@ -87,7 +87,7 @@ def design_of(
         records = _without_extreme_levels(model, records, used)
         used = ~np.isnan(records.y).all(axis=1)
     order = np.argsort(index[records.animal], kind="stable")
-    record = order[used[order]]
+    record = order[used[order]].astype(np.int32)
     animal, fixed = index[records.animal[record]], fixed_terms(model, records)
 
     carriers = [records.animal] if records.dam is None else [records.animal, records.dam]

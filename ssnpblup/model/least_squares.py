@@ -68,6 +68,11 @@ class LeastSquares:
     def fit_alone(self) -> np.ndarray:
         return self.fixed.fit(self.design.y())
 
+    @cached_property
+    def own_information(self) -> np.ndarray:
+        """Animals x canonical effects."""
+        return OwnInformation(self.design, self.weights).of_levels(self.roots, self.design.genetic)
+
     def row_variances(self) -> np.ndarray:
         """Of the effects that Z multiplies, as rows x traits, for a level of average variance."""
         of_levels = [*(term.variance for term in self.design.further_terms), 1.0]

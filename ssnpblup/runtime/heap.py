@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 import pyarrow as pa
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_KEPT, _GLIBC_MOST = 64 << 20, 32 << 20
+_KEPT, _GLIBC_MOST, _TRIMMED, _LARGEST = 64 << 20, 32 << 20, 1 << 30, 2**31 - 1
 
 
 def release() -> None:
@@ -26,7 +26,7 @@ def reusing_vectors() -> Iterator[None]:
     with suppress(AttributeError):
         if not _set(_M_MMAP_THRESHOLD, _KEPT):  # older ones refuse so much
             _set(_M_MMAP_THRESHOLD, _GLIBC_MOST)
-        _set(_M_TRIM_THRESHOLD, 1 << 30)
+        _set(_M_TRIM_THRESHOLD, _TRIMMED)
         _set(_M_ARENA_MAX, 1)  # or each thread would keep its own
     try:
         yield
@@ -34,6 +34,24 @@ def reusing_vectors() -> Iterator[None]:
         with suppress(AttributeError):
             _set(_M_MMAP_THRESHOLD, _GLIBC_MOST)
             _set(_M_TRIM_THRESHOLD, 2 * _GLIBC_MOST)
+
+
+@contextmanager
+def keeping(size: int) -> Iterator[None]:
+    """Within `reusing_vectors`, also keep vectors of so many bytes. At other times they would leave large holes."""
+    if size < _KEPT:
+        yield
+        return
+    with suppress(AttributeError):
+        _set(_M_MMAP_THRESHOLD, min(size + (1 << 20), _LARGEST))
+        _set(_M_TRIM_THRESHOLD, _LARGEST)
+    try:
+        yield
+    finally:
+        with suppress(AttributeError):
+            _set(_M_MMAP_THRESHOLD, _KEPT)
+            _set(_M_TRIM_THRESHOLD, _TRIMMED)
+        release()
 
 
 def _set(parameter: int, value: int) -> bool:

@@ -102,5 +102,6 @@ class AbsorbedEquations(Equations):
         if self.least_squares.base_equations.size:
             shift = np.zeros(r.shape)
             shift[self.groups] = self.least_squares.base_equations.solve(r[self.groups])
-            of_groups, r = abs(float(dots(shift[self.groups], r[self.groups])[0])), r - self.multiply(shift)
+            of_groups, shift = abs(float(dots(shift[self.groups], r[self.groups])[0])), self.multiply(shift)
+            r = np.subtract(r, shift, out=shift)
         return float(np.sqrt(of_groups + self.prior_square(r)))

@@ -10,7 +10,7 @@ from ssnpblup.model.least_squares import LeastSquares
 from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.model.size import Size
 from ssnpblup.model.structures.base import Structure
-from ssnpblup.runtime import threads
+from ssnpblup.runtime import heap, threads
 from ssnpblup.runtime.latest import Latest
 from ssnpblup.runtime.progress import log
 from ssnpblup.solver import effects
@@ -100,6 +100,7 @@ def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float =
             lambda: shared.conditional.get((ls, model.further, drop), lambda: Conditional(model, drop)),
             lambda: shared.information.get(ls, lambda: animal_information(model)),
         )
+    heap.release()
     log.debug(f"Preconditioner: {conditional.nonzeros / p.pedigree.size:.1f} non-zeros for each animal")
     *further, genetic = layout_of(formulation)
     derived = [(part, further_inverse(ls, part.term)) for part in further if part.M2.size]
@@ -110,6 +111,7 @@ def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float =
         members = [replace(g, rounded=KeysApart(genomic.Zm, keys)) if g.rounded else g for g in genetic.M2.members]
         S_inverse = Woodbury(genetic.M2, p, genomic, keys, information)
         derived.append((replace(genetic, M2=replace(genetic.M2, members=members)), S_inverse))
+    heap.release()
     with threads.serial_blas():
         slow_modes = SlowModes(model, genetic, information, conditional, S_inverse)
     return HybridEquations(formulation, BlockPreconditioner(ls, conditional, derived, digits, slow_modes))

@@ -185,7 +185,7 @@ class Run:
 
     def iterate(self, may_stall: bool, reduction: float | None) -> Outcome:
         meter, first = Meter(), self.progress.state.iterations
-        with signals.held(), meter.running(rest="all else"):
+        with signals.held(), heap.keeping(self.progress.state.x.nbytes), meter.running(rest="all else"):
             outcome = iterate(self._equations, self.progress, self._goal, may_stall, self._after_iteration, reduction)
             self._record()
         self._tell_costs(meter, self.progress.state.iterations - first)

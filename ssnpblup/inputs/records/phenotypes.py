@@ -294,12 +294,14 @@ class RecordReader:
             )
         rows = np.flatnonzero(usable.any(axis=1))
         self._warn_of_repeats(usable, traits)
+        y = self.y.take(rows, axis=0)
+        y[~usable.take(rows, axis=0)] = np.nan
         records = Records(
             file=table.file,
             line=table.lines[rows],
             traits=traits,
             animal=self.animal[rows],
-            y=np.where(usable, self.y, np.nan)[rows],
+            y=y,
             weights=self.weights[rows] if self.needs.weights else self.weights[: len(rows)],
             classes={
                 column: combine(self._factors_of(column), rows) for column in [*self.needs.classes, *self.needs.random]

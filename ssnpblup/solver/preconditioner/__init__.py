@@ -49,6 +49,6 @@ class BlockPreconditioner:
 
 def further_inverse(ls: LeastSquares, term: RandomTerm) -> Operator:
     """S^-1 of a further term, by what each level's own records say of it."""
-    b = OwnInformation(ls.design, ls.weights).of_levels(ls.roots, term.number)
+    b = OwnInformation(ls.design, ls.weights).of_levels(ls.roots, term.number).astype(float)
     inverse = term.structure.approximate_inverse(b[term.structure.derived])
     return lambda r: wide(inverse(r.reshape(len(r), term.root.rank, -1)))

@@ -20,6 +20,8 @@ _LEAST_INFORMATION = 1e-4
 _LEAST_DROP, _USUAL_DROP, _LARGE = 0.0003, 0.04, 500_000
 """Small models can afford a nearly exact factor, and from so many unknowns on a model is large. On beef, broilers and
 dairy, 0.015 to 0.06 take the same iterations to within a tenth."""
+_MANY = 7
+"""With more effects, the entries among those of one level outnumber the rest, and matter less."""
 _MESH_DROP, _LARGE_MESH = 0.01, 10_000
 """From so many unknowns on. With varieties scattered over a field, 0.003 takes twice as long, and 0.0003 far longer."""
 _OF_HUBS = 0.25
@@ -31,9 +33,10 @@ _LEAST_PIVOT = 0.25
 
 
 def usual_drop(model: MixedModel) -> float:
-    large = min(model.H.size * model.least_squares.rank / _LARGE, 1)
+    rank = model.least_squares.rank
+    large = min(model.H.size * rank / _LARGE, 1) * np.sqrt(max(rank / _MANY, 1))
     meshed = sum(term.structure.size * term.root.rank for term in model.terms if term.structure.is_mesh)
-    return max(_LEAST_DROP, _USUAL_DROP * large, _MESH_DROP * min(meshed / _LARGE_MESH, 1))
+    return float(max(_LEAST_DROP, _USUAL_DROP * large, _MESH_DROP * min(meshed / _LARGE_MESH, 1)))
 
 
 def _burden(ls: LeastSquares) -> np.ndarray:

@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssnpblup.linalg.blocks import tall_products
-from ssnpblup.model.canonical import OwnInformation
 from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.pedigree.ordering import generations
 from ssnpblup.pedigree.partition import Partition
@@ -42,7 +41,7 @@ class Information:
 
 def animal_information(model: MixedModel) -> Information:
     ls, p = model.least_squares, model.partition
-    own = OwnInformation(ls.design, ls.weights).of_levels(ls.roots, ls.design.genetic).astype(np.float32)
+    own = ls.own_information
     carried = own.copy()
     _carry_up(p.pedigree.parents, p.pedigree.mendelian, p.is_genotyped, carried)
     return Information(own, carried, _age(model))

@@ -15,7 +15,7 @@ from ssnpblup.markers.products import rounded
 from ssnpblup.model.genomic import Markers
 from ssnpblup.model.size import Size
 from ssnpblup.pedigree.partition import Partition, scatter
-from ssnpblup.runtime import threads
+from ssnpblup.runtime import heap, threads
 from ssnpblup.solver.preconditioner.information import Information, KeyInformation, Keys
 
 _GENERATIONS = 5
@@ -143,6 +143,7 @@ def find_key_animals(p: Partition, Zm: Markers, information: Information) -> Key
     scores += linkage.transposed_times(Zm.scale * Zm.offset).ravel()
     del with_sample
 
+    heap.release()
     key_markers = replace(Zm, X=X.with_combinations(combinations))
     G, A = key_markers.G(np.float32), _relationships(p, S, dense)
     return KeyAnimals(keys, SparseRows(S), SparseRows(S.T), others, key_markers, G, A, linkage, scores)
