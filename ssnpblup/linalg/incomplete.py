@@ -121,7 +121,8 @@ def _factorise(
 
     Also returns what is left of the batch in which it stopped.
     """
-    starts, rows, values = np.zeros(size + 1, np.int64), np.empty(3 * size, np.int32), np.empty(3 * size, dtype)
+    values: np.ndarray = np.empty(3 * size, dtype)
+    starts, rows = np.zeros(size + 1, np.int64), np.empty(3 * size, np.int32)
     column, owed, unused = np.zeros(size), np.zeros(len(burden)), np.zeros(size, np.int32)
     pattern, is_seen, waiting, following = (
         np.empty(size, np.int32),

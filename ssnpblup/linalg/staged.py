@@ -47,7 +47,7 @@ class StagedTriangle:
 
         parts = np.linspace(0, columns, hands + 1).astype(int)
         counts = np.zeros((hands, len(phases)), np.int64)
-        self.entries = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype)
+        self.entries: Columns = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype)
         """Targets, sources and values of -N."""
 
         def deal(filling: bool) -> None:

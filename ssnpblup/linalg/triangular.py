@@ -89,6 +89,11 @@ class Triangular:
         if x.size:
             _substitute_back((self.columns, self.rows, self.values), unknown, x.reshape(self.size, -1))
 
+    def substitute_forward(self, x: np.ndarray, eliminated: np.ndarray) -> None:
+        """The transpose of `substitute_back`: forward substitution with a mask of the columns of I + N."""
+        if x.size:
+            _substitute_forward((self.rows, self.columns, self.values), eliminated, x.reshape(self.size, -1))
+
     def transposed_times(self, v: np.ndarray) -> np.ndarray:
         """L' v"""
         x = self._sweep(np.array(v, np.float64, order="C"), transposed=True, solving=False)
@@ -127,6 +132,15 @@ def _substitute_back(entries: tuple, unknown: np.ndarray, x: np.ndarray) -> None
     for p in range(len(entries[2]) - 1, -1, -1):
         prefetch(onward(at, sources[max(p - _AHEAD, 0)] * width))
         if unknown[targets[p]]:
+            add_multiple(-values[p], onward(at, sources[p] * width), width, onward(at, targets[p] * width))
+
+
+@kernel
+def _substitute_forward(entries: tuple, eliminated: np.ndarray, x: np.ndarray) -> None:
+    (targets, sources, values), width, at, count = pointers(entries), x.shape[1], raw(x), len(entries[2])
+    for p in range(count):
+        prefetch(onward(at, targets[min(p + _AHEAD, count - 1)] * width))
+        if eliminated[sources[p]]:
             add_multiple(-values[p], onward(at, sources[p] * width), width, onward(at, targets[p] * width))
 
 

@@ -94,7 +94,7 @@ def _write_digits(
     """Lay the digits out as `simd` reads them: four rows' digits to a word."""
     width = v.shape[1]
     buffers = np.zeros(BLOCK), np.zeros(BLOCK, np.int64), np.zeros(BLOCK, np.uint8)
-    values, whole, digit, words = *pointers(buffers), raw(buffers[2].view(np.uint32))
+    (values, whole, digit), words = pointers(buffers), raw(buffers[2].view(np.uint32))
     for block in range(start, stop):
         count = min(BLOCK, len(v) - block * BLOCK)
         buffers[0][count:] = 0
@@ -117,7 +117,7 @@ def _write_digits(
                 out, p = raw(planes[block, plane // PLANES].view(np.uint32)), plane % PLANES
                 for quad in range(BLOCK // 4):
                     if transposed:
-                        first, word = quad // 4 * 16 + quad % 4, 0
+                        first, word = quad // 4 * 16 + quad % 4, np.int64(0)
                         for b in range(4):
                             word |= np.int64(digit[first + 4 * b]) << 8 * b
                         out[quad * PLANES + p] = word

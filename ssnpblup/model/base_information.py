@@ -5,6 +5,8 @@ levels of the first fixed term are independent of each other in L, so one pass o
 those levels, can use up their rows of V as it goes.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -22,7 +24,7 @@ _CHUNK_NUMBERS = 1 << 19
 _FEWEST_COLUMNS = 32
 """A record's rows of X and Z take as much room as so many columns of Y."""
 
-Shares = sp.csr_array | np.ndarray
+Shares: TypeAlias = sp.csr_array | np.ndarray
 """Animals x regressions, as [Q J] is."""
 
 

@@ -75,8 +75,12 @@ def imputation_residuals(K: Structure) -> Effects:
 
 def orthogonal_residuals(K: Structure) -> Effects:
     """M11 = Q1 (L1')^-1 and G~ = I (eq. 55)."""
-    own, L1 = K.factor
-    return Effects("residual", len(own), K.colour, K.colour_transposed, squares=lambda w: inverse_squares(L1, w[own]))
+
+    def squares(weights: np.ndarray) -> np.ndarray:
+        own, L1 = K.factor
+        return inverse_squares(L1, weights[own])
+
+    return Effects("residual", K.size - len(K.derived), K.colour, K.colour_transposed, squares=squares)
 
 
 def polygenic_of_all(pedigree: Pedigree) -> Effects:

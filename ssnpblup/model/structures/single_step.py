@@ -5,12 +5,13 @@ K = sum(weight R R'), in which only the weights depend on w.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from ssnpblup.linalg.blocks import gram, put_rows, take_rows, wide
 from ssnpblup.linalg.dense import invert, symmetric
+from ssnpblup.linalg.triangular import Triangular
 from ssnpblup.markers.matrix import FULL_PRECISION
 from ssnpblup.model.base_effects import BaseEffects
 from ssnpblup.model.genomic import Genomic, blend_at
@@ -27,7 +28,7 @@ class SingleStep(Structure):
     def __init__(self, p: Partition, genomic: Genomic | None, base: BaseEffects, w: float) -> None:
         super().__init__(p.pedigree.size)
         self.partition, self.genomic, self._base = p, genomic, base
-        self.derived, self.precision, self.factor = p.genotyped, p.pedigree.inverse, (p.others, p.L1)
+        self.derived, self.precision = p.genotyped, p.pedigree.inverse
         self.scalars = [Scalar("w", w, float(np.clip(w, _INSIDE, 1 - _INSIDE)), 0, 1, is_linear=True)]
         self._dense = cache(lambda: _dense_parts(p, genomic))
 
@@ -37,6 +38,13 @@ class SingleStep(Structure):
         other = SingleStep(self.partition, self.genomic and blend_at(self.genomic, w), self._base, w)
         other._dense = self._dense
         return other
+
+    @cached_property
+    def factor(self) -> tuple[np.ndarray, Triangular]:
+        return self.partition.others, self.partition.L1
+
+    def colour_transposed(self, v: np.ndarray) -> np.ndarray:
+        return self.partition.L1_solve(v)
 
     def spread(self, v: np.ndarray) -> np.ndarray:
         return self.partition.impute(v)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ssnpblup.linalg.blocks import tall_products
 from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.pedigree.ordering import generations
 from ssnpblup.pedigree.partition import Partition
@@ -34,8 +33,11 @@ class Information:
         """Animals x periods: shares that add up to 1."""
         count = int(np.ceil(self.age.max(initial=1))) + 1
         first = self.age.astype(np.int32).clip(0, count - 2)
-        shares, columns = np.column_stack([first + 1 - self.age, self.age - first]), first[:, None] + np.int32([0, 1])
-        starts = np.arange(0, shares.size + 1, 2, np.int32)
+        shares, columns = (
+            np.column_stack([first + 1 - self.age, self.age - first]),
+            first[:, None] + np.arange(2, dtype=np.int32),
+        )
+        starts = np.arange(0, shares.size + 1, 2, dtype=np.int32)
         return sp.csr_array((shares.ravel(), columns.ravel(), starts), (len(first), count))
 
 
@@ -85,7 +87,7 @@ class KeyInformation:
         passed = 0.5 / np.sqrt(1 + variances * (carried - own))
         ancestors, shares = np.zeros((pedigree.size, _FLOWS), np.int32), np.zeros((pedigree.size, _FLOWS), np.float32)
         _flow_down(pedigree.parents, p.is_genotyped, number, passed, ancestors, shares, variances)
-        starts = np.arange(0, shares.size + 1, _FLOWS, sp.get_index_dtype(maxval=shares.size))
+        starts = np.arange(0, shares.size + 1, _FLOWS, dtype=sp.get_index_dtype(maxval=shares.size))
         self._flows, self._patterns = (ancestors, shares), keys.patterns
         self.P = sp.csr_array((shares.ravel(), ancestors.ravel(), starts), (len(own), count))
         self.weights = (own / (1 + own * variances)).astype(np.float32)
@@ -93,10 +95,9 @@ class KeyInformation:
 
     def matrix(self) -> np.ndarray:
         """The lower triangle of [patterns P]' B [patterns P]."""
-        first, weighted = self._patterns.shape[1], self.weights[:, None] * self._patterns
+        first = self._patterns.shape[1]
         B = np.zeros((first + self.P.shape[1],) * 2, order="F")
-        _add_up(*self._flows, self.weights, first, B.T)
-        B[:, :first] = np.r_[tall_products(self._patterns, weighted, float), self.P.T.astype(float) @ weighted]
+        _add_up(*self._flows, self.weights, self._patterns, B.T)
         return B
 
     def of_shifts(self, shifts: sp.csr_array) -> np.ndarray:
@@ -153,13 +154,10 @@ def _flow_down(
 
 @kernel
 def _add_up(
-    ancestors: np.ndarray,
-    shares: np.ndarray,
-    weights: np.ndarray,
-    offset: int,
-    B: np.ndarray,
+    ancestors: np.ndarray, shares: np.ndarray, weights: np.ndarray, patterns: np.ndarray, B: np.ndarray
 ) -> None:
-    size, key_at, share_at, out = len(B), raw(ancestors), raw(shares), onward(raw(B), offset * (len(B) + 1))
+    size, offset, key_at, share_at = len(B), patterns.shape[1], raw(ancestors), raw(shares)
+    among_keys = onward(raw(B), offset * (size + 1))
     for animal in range(len(ancestors)):
         first = last = animal * _FLOWS
         while last < first + _FLOWS and share_at[last] > 0 and weights[animal] > 0:
@@ -167,4 +165,10 @@ def _add_up(
         for a in range(first, last):
             weighted = np.float64(weights[animal]) * share_at[a]
             for b in range(first, last):
-                out[key_at[a] * size + key_at[b]] += weighted * share_at[b]
+                among_keys[key_at[a] * size + key_at[b]] += weighted * share_at[b]
+        for c in range(offset):
+            weighted = np.float64(weights[animal]) * patterns[animal, c]
+            for d in range(offset):
+                B[c, d] += weighted * patterns[animal, d]
+            for a in range(first, last):
+                B[c, offset + key_at[a]] += weighted * share_at[a]

@@ -28,7 +28,7 @@ MOST_GROUPS = 64
 _SLOW = 2
 """A shape is kept if the fixed effects lower its curvature so many times."""
 _DIGITS = 2
-_NUMBERS = 3_000_000
+_NUMBERS = 2_000_000
 """In a batch of shapes. More would be the run's peak of memory."""
 _REPEATED = 1e-6
 """A shape of which the others leave less than this share is lost in their single precision."""
