@@ -4,9 +4,10 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
-from benchmarks.common import ROOT, Run, header, population, row, run, unpacked
+from benchmarks.common import ROOT, THREADS, Run, header, population, row, run, unpacked
 
 RELEASE = "d5e0813"
 
@@ -71,3 +72,21 @@ def two_threads() -> None:
         one, two = run(spec, threads=1), run(spec, threads=2)
         solving = one.summary["seconds"]["solving"] / two.summary["seconds"]["solving"]
         row(label, f"{one.seconds:.1f}", f"{two.seconds:.1f}", f"{one.seconds / two.seconds:.2f}", f"{solving:.2f}")
+
+
+def operators() -> None:
+    """Milliseconds in an iteration, and in brackets GB/s, as `--verbose` gives them. CASES picks some by name."""
+    specs = {name: partial(routine, "regional", name) for name in ("pigs", "dairy", "dairy3")}
+    specs |= {name: partial(lambda size: population(size) / "run.yaml", name) for name in ("beef-0.2", "national")}
+    columns = {}
+    for label, spec in specs.items():
+        if label in os.environ.get("CASES", label).split(","):
+            options = "--output", spec().parent / "results", "--threads", str(THREADS), "--verbose"
+            command = [sys.executable, "-m", "ssnpblup", "run", spec(), *options]
+            said = subprocess.run(command, check=True, cwd=ROOT, capture_output=True, text=True).stderr
+            costs = re.findall(r"An iteration's (.+): ([\d.,]+) ms(?:.*, ([\d.]+) GB/s)?", said)
+            columns[label] = {name: f"{ms} ({speed})" if speed else ms for name, ms, speed in costs}
+            columns[label]["eigenvalues"] = re.findall(r"after preconditioning: (.*)", said)[-1]
+    header("", *columns)
+    for name in dict.fromkeys(name for column in columns.values() for name in column):
+        row(name, *(column.get(name, "") for column in columns.values()))

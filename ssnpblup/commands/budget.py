@@ -1,4 +1,4 @@
-"""The costs that the parts of a run declare, added up. They are fitted to the runs of docs/performance.md."""
+"""The costs that the parts of a run declare, added up. `make bench ONLY=memory` holds them against the peak."""
 
 from dataclasses import replace
 
@@ -6,47 +6,50 @@ from ssnpblup.analyses import deviations, reliability, snp_tests
 from ssnpblup.analyses.reml.sampled import sampling_cost
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import Population
-from ssnpblup.inputs.reading import Inputs
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.markers.packed import packed_cost
 from ssnpblup.model.design import design_cost
-from ssnpblup.model.size import Size, size_of
+from ssnpblup.model.least_squares import FILL_COPIES, building_cost
+from ssnpblup.model.size import Size
 from ssnpblup.runtime import memory, ranks
 from ssnpblup.runtime.memory import shown
 from ssnpblup.solver.direct import direct_cost, direct_operations
-from ssnpblup.solver.methods import dense_costs, iteration_cost
+from ssnpblup.solver.methods import dense_costs, solver_cost
 from ssnpblup.solver.needs import Needs
 
-_PROGRAM = 330 * memory.MB
-_AN_ANIMAL = 400
-"""Its ID, its pedigree and its results."""
+_PROGRAM = 345 * memory.MB
+_AN_ANIMAL, _AN_ANCESTOR, _A_MARKER, _BETWEEN_METAFOUNDERS = 230, 250, 450, 150
+"""The pedigree with its factors; those of the genotyped animals' pedigree; a map, counts and results; Gamma's part."""
 
 
-def estimate_needs(
-    spec: Spec, population: Population, markers: int, genotype_bytes: float, missing_calls: int = 0
-) -> Needs:
-    """`genotype_bytes` is what one call or dosage takes."""
-    size = size_of(spec, population, markers, genotype_bytes)
-    groups = len(population.animals.groups) if spec.groups in ("fixed", "random") else 0
-    sparse = _PROGRAM * ranks.on_this_node() + _AN_ANIMAL * size.animals
-    sparse += design_cost(spec.model, population.records) + iteration_cost(size, groups)
-    in_memory, streamed = packed_cost(len(population.genotyped), markers, genotype_bytes, missing_calls)
-    dense = dense_costs(spec, size) | _after_the_solve(spec, size)
-    if size.structures:
-        dense["The structures under model.random need {}; give them fewer levels."] = size.structures
-    return Needs(sparse, in_memory, streamed, dense, direct_cost(size), direct_operations(size))
+def estimate_needs(spec: Spec, population: Population, size: Size, missing_calls: int = 0) -> Needs:
+    metafounders = len(population.animals.groups) * (spec.groups == "metafounders")
+    held = _PROGRAM * ranks.on_this_node() + population.animals.ids.nbytes + _BETWEEN_METAFOUNDERS * metafounders**2
+    held += _AN_ANIMAL * size.animals + _AN_ANCESTOR * size.ancestors + _A_MARKER * size.markers
+    held += design_cost(size, spec.model, population.records)
+    preconditioner, passing = solver_cost(size)
+    passing = max(passing, building_cost(size) - preconditioner)
+    in_memory, streamed = packed_cost(len(population.genotyped), size.markers, size.genotype_bytes, missing_calls)
+    dense = dense_costs(spec, size) | _after_the_solve(spec, size, passing) | structure_needs(size)
+    sparse = held + preconditioner + passing
+    return Needs(sparse, in_memory, streamed, dense, direct_cost(size), direct_operations(size), passing, size)
 
 
-def _after_the_solve(spec: Spec, size: Size) -> dict[str, float]:
-    """Reliabilities come first. The others need only what they take beyond those."""
-    first, later = reliability.cost(spec, size), snp_tests.cost(spec, size) | deviations.cost(spec, size)
-    return first | {advice: max(cost - sum(first.values()), 0) for advice, cost in later.items()}
+def structure_needs(size: Size) -> dict[str, float]:
+    advice = "The structures under model.random need {}; give them fewer levels."
+    return {advice: size.structures} if size.structures else {}
 
 
-def with_sampling(needs: Needs, spec: Spec, inputs: Inputs) -> Needs:
-    size = size_of(spec, inputs.population, len(inputs.genotypes.markers) if inputs.genotypes else 0, 0)
-    cost = sampling_cost(size, spec.estimation.samples)
-    return replace(needs, dense=needs.dense | {"The samples of REML need {}.": cost})
+def _after_the_solve(spec: Spec, size: Size, freed: float) -> dict[str, float]:
+    """Each needs only what it takes beyond the solver's vectors. Reliabilities come first, and leave their room too."""
+    first = {advice: max(cost - freed, 0) for advice, cost in reliability.cost(spec, size).items()}
+    later, freed = snp_tests.cost(spec, size) | deviations.cost(spec, size), freed + sum(first.values())
+    return first | {advice: max(cost - freed, 0) for advice, cost in later.items()}
+
+
+def with_sampling(needs: Needs, spec: Spec) -> Needs:
+    cost = sampling_cost(needs.size, spec.estimation.samples)
+    return replace(needs, dense=needs.dense | {"The samples of REML need {}.": max(cost - needs.passing, 0)})
 
 
 def genotypes_on_disk(needs: Needs, spec: Spec) -> bool:
@@ -55,6 +58,8 @@ def genotypes_on_disk(needs: Needs, spec: Spec) -> bool:
     on_disk = storage == "disk" or (storage == "auto" and needs.total() > room)
     if needs.total(on_disk) > room:
         cures = [advice.format(shown(size)) for advice, size in needs.dense.items()]
+        if (fill := (16 + FILL_COPIES) * needs.size.fixed_fill) > needs.total(on_disk) / 2:
+            cures.append(f"Large fixed effects that are crossed take {shown(fill)}; make one of them random.")
         if storage == "memory" and needs.genotypes > needs.streamed:
             cures.append(
                 f"The genotypes take {shown(needs.genotypes)}; genotypes.storage: auto streams them from disk."

@@ -1,20 +1,27 @@
 """`ssnpblup check`"""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ssnpblup.analyses.base_check import check_base
-from ssnpblup.commands.preparation import prepare_inputs, read_inputs, spec_from
+from ssnpblup.analyses.reml import exact_needs, planned_exact
+from ssnpblup.commands.budget import structure_needs, with_sampling
+from ssnpblup.commands.preparation import prepare_inputs, read_inputs, spec_from, without_evaluation
+from ssnpblup.errors import InputError
 from ssnpblup.inputs.reading import Inputs
+from ssnpblup.inputs.spec.schema import Spec
+from ssnpblup.model.models import Models
 from ssnpblup.pedigree.ordering import generations
 from ssnpblup.results.stored import StoredRun
 from ssnpblup.results.summary import counts_of
 from ssnpblup.runtime import memory
 from ssnpblup.runtime.progress import Stages, show
 from ssnpblup.runtime.threads import limit
+from ssnpblup.solver.needs import Needs
 
 
 def check(
@@ -32,6 +39,7 @@ def check(
             StoredRun.load(settings.solver.start)
         models = prepare_inputs(settings, inputs, needs, stage).models
         check_base(models.study, settings, models.whole(settings), settings.estimation.w)
+        of_estimate = _memory_of_estimate(models, settings, needs) if settings.estimate else {}
     if strict:
         inputs.findings.refuse_warnings()
     warnings = inputs.findings.warnings
@@ -40,7 +48,21 @@ def check(
         "counts": counts_of(models.study, settings),
         "memory_mb": round(needs.total() / memory.MB),
         "warnings": warnings,
-    }
+    } | of_estimate
+
+
+def _memory_of_estimate(models: Models, spec: Spec, needs: Needs) -> dict[str, int]:
+    """What would stop `estimate` is no fault of a run, so it is only told."""
+    spec = without_evaluation(spec)
+    needs = replace(needs, dense=structure_needs(needs.size))
+    try:
+        exact = planned_exact(models, spec, needs)
+    except InputError as reason:
+        show(f"            estimate would stop: {reason}")
+        return {}
+    needed = exact_needs(needs, exact) if exact else with_sampling(needs, spec).total()
+    show(f"            estimate needs about {memory.shown(needed)}, by {'exact' if exact else 'sampled'} REML")
+    return {"estimate_memory_mb": round(needed / memory.MB)}
 
 
 def _described(inputs: Inputs) -> Iterator[str]:

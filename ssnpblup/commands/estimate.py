@@ -12,7 +12,7 @@ from ssnpblup.analyses.reml.checkpoint import RoundsCheckpoint
 from ssnpblup.commands.budget import with_sampling
 from ssnpblup.commands.identity import identity_of
 from ssnpblup.commands.job import Job
-from ssnpblup.commands.preparation import prepare_inputs, read_inputs, spec_from
+from ssnpblup.commands.preparation import prepare_inputs, read_inputs, spec_from, without_evaluation
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.results import variances
 from ssnpblup.results.folder import RUN_MANIFEST
@@ -37,12 +37,12 @@ def estimate(
     job = Job(settings.output.folder, RUN_MANIFEST)
     with limit(threads), job.running([*variances.FILES, *gamma_files(settings), "report.html"]):
         job.refuse_results_of("run")
-        fitted = _without_evaluation(settings)
+        fitted = without_evaluation(settings)
         inputs, needs = read_inputs(fitted, job.stage)
-        prepared = prepare_inputs(fitted, inputs, with_sampling(needs, fitted, inputs), job.stage)
+        prepared = prepare_inputs(fitted, inputs, with_sampling(needs, fitted), job.stage)
         study = prepared.study
         with job.stage("model"):
-            reml = Reml(prepared.models, fitted, prepared.needs.direct_is_affordable)
+            reml = Reml(prepared.models, fitted, prepared.needs)
         if strict:
             study.findings.refuse_warnings()
         identity = identity_of(settings, prepared.checksums, "estimate")
@@ -64,15 +64,6 @@ def estimate(
                 write_estimation_report(study, estimation, tables, summary, job.folder.new / "report.html")
         job.publish(summary, _closing_lines(settings, study.animals.gamma, tables, summary, job.seconds))
     return summary
-
-
-def _without_evaluation(spec: Spec) -> Spec:
-    """What only `run` and `compare` do must neither take memory nor be able to stop an estimation."""
-    output = spec.output.model_copy(
-        update={"deviations": False, "snp_tests": False, "fixed_errors": False, "shares": {}}
-    )
-    plain = {key: Spec.model_fields[key].default for key in ("solver", "reliabilities", "validation", "compare")}
-    return spec.model_copy(update=plain | {"output": output})
 
 
 def _summary(estimation: Estimation) -> dict[str, Any]:

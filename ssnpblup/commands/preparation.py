@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from ssnpblup.linalg.cholesky import factoriser
 from ssnpblup.markers.dosages import bytes_a_genotype
 from ssnpblup.markers.simd import INSTRUCTIONS
 from ssnpblup.model.models import Models
+from ssnpblup.model.size import size_of
 from ssnpblup.model.study import Study, study_of
 from ssnpblup.results.tables import refuse_clashing_names
 from ssnpblup.runtime import heap, memory, ranks, threads
@@ -49,6 +50,15 @@ def spec_from(path: str | Path, overrides: Sequence[str], output: str | Path | N
     return spec.model_copy(update={"output": spec.output.model_copy(update={"folder": Path(output)})})
 
 
+def without_evaluation(spec: Spec) -> Spec:
+    """What only `run` and `compare` do must neither take memory nor be able to stop an estimation."""
+    output = spec.output.model_copy(
+        update={"deviations": False, "snp_tests": False, "fixed_errors": False, "shares": {}}
+    )
+    plain = {key: Spec.model_fields[key].default for key in ("solver", "reliabilities", "validation", "compare")}
+    return spec.model_copy(update=plain | {"output": output})
+
+
 def read_inputs(spec: Spec, stage: Stages, refuse_early: bool = True) -> tuple[Inputs, Needs]:
     ranked = f" on each of {ranks.size()} MPI ranks" * (ranks.size() > 1)
     log.info(
@@ -61,7 +71,7 @@ def read_inputs(spec: Spec, stage: Stages, refuse_early: bool = True) -> tuple[I
     chosen_categories(spec, population.records)  # a wrong one is refused before the long work
     covariances = read_covariances(spec.model, population.records.traits, findings)
     markers, each = (len(calls.part.markers), bytes_a_genotype(calls.part)) if calls else (0, 0.0)
-    needs = estimate_needs(spec, population, markers, each)
+    needs = estimate_needs(spec, population, size := size_of(spec, population, markers, each))
     if refuse_early:
         genotypes_on_disk(needs, spec)
     if calls is None:
@@ -70,7 +80,7 @@ def read_inputs(spec: Spec, stage: Stages, refuse_early: bool = True) -> tuple[I
         genotypes = control_genotypes(spec, population, calls, findings)
     missing = int(genotypes.survey.counts[:, 3].sum())
     inputs = Inputs(population, genotypes, findings, covariances)
-    return inputs, estimate_needs(spec, population, len(genotypes.markers), each, missing)
+    return inputs, estimate_needs(spec, population, replace(size, markers=len(genotypes.markers)), missing)
 
 
 def prepare(spec: Spec, stage: Stages) -> Prepared:

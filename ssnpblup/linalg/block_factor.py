@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ssnpblup.linalg.incomplete import Columns, shell_sort
+from ssnpblup.linalg.incomplete import Columns, TooFullError, shell_sort
 from ssnpblup.linalg.lanes import WIDEST, gather
 from ssnpblup.linalg.rows import SparseRows, add_multiple, pointers
 from ssnpblup.linalg.sparse_inverse import pop, push
@@ -27,10 +27,6 @@ _HIGHEST = 100_000
 _FAILED, _TOO_HIGH = -1, -2
 _LEAST_VECTORS = 500
 """That are worth a thread."""
-
-
-class TooFullError(Exception):
-    """The factor would take more memory than it may."""
 
 
 class BlockFactor:

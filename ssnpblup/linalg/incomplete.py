@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
+from ssnpblup.linalg.triangular import Triangular
 from ssnpblup.runtime.intrinsics import raw
 from ssnpblup.runtime.jit import kernel
 
@@ -30,7 +31,11 @@ Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Starts, rows and values of some columns of a lower triangle. Entries at one place add up."""
 
 
-def independent_columns(batches: Iterable[Columns], size: int) -> tuple[np.ndarray, sp.csc_array]:
+class TooFullError(Exception):
+    """The factor would take more memory than it may."""
+
+
+def independent_columns(batches: Iterable[Columns], size: int) -> tuple[np.ndarray, Triangular]:
     """The columns of a semidefinite matrix that no earlier ones make redundant, and their exact factor.
 
     Once the factor has filled in, the rest is left to LAPACK.
@@ -48,9 +53,8 @@ def independent_columns(batches: Iterable[Columns], size: int) -> tuple[np.ndarr
         _factorise_dense(rest, diagonal)
         L = _with_dense(L, rest.T)
         del rest
-    factor = _matrix(L, size)
-    kept = np.flatnonzero(factor.diagonal())
-    return kept, factor if len(kept) == size else factor[:, kept][kept]
+    is_kept = L[2][L[0][:-1]] != 0
+    return np.flatnonzero(is_kept), Triangular(*_kept_entries(L, is_kept))
 
 
 def independent_dense_columns(matrix: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,6 +81,20 @@ def _factorise_dense(L: np.ndarray, diagonal: np.ndarray) -> None:
 
 
 @kernel
+def _kept_entries(L: Columns, is_kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """What `Triangular` takes, with no copy on the way."""
+    (starts, rows, values), place, at = L, np.cumsum(is_kept.astype(np.int64)) - 1, 0
+    d, room = np.empty(is_kept.sum()), len(rows) - len(is_kept)
+    new_rows, columns, ratios = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
+    for j in np.flatnonzero(is_kept):
+        d[place[j]] = values[starts[j]]
+        for p in range(starts[j] + 1, starts[j + 1]):
+            if is_kept[rows[p]] and values[p] != 0:
+                new_rows[at], columns[at], ratios[at], at = place[rows[p]], place[j], values[p] / d[place[j]], at + 1
+    return d, new_rows[:at], columns[:at], ratios[:at]
+
+
+@kernel
 def _with_dense(L: Columns, columns: np.ndarray) -> Columns:
     """With more columns, which are the rows of a square from its diagonal on."""
     done, more, at = len(L[0]) - 1, len(columns), len(L[1])
@@ -91,15 +109,18 @@ def _with_dense(L: Columns, columns: np.ndarray) -> Columns:
 
 
 def incomplete_cholesky(
-    batches: Iterable[Columns], drops: np.ndarray, least: float, burden: np.ndarray = _NONE
+    batches: Iterable[Columns], drops: np.ndarray, least: float, burden: np.ndarray = _NONE, most: float = np.inf
 ) -> Columns:
     """The columns of L that the batches have. An entry is left out if it is below its row's and column's `drops`.
 
     A pivot below `least` raises LinAlgError. With a `burden` for each column none does, since L L' less the definite
-    matrix is then semidefinite. Two unknowns share the making up in the ratio of their burdens.
+    matrix is then semidefinite. Two unknowns share the making up in the ratio of their burdens. Past `most` entries it
+    raises TooFullError.
     """
     dtype = np.float32 if drops.min(initial=1) > _ROUGH and not len(burden) else np.float64
-    return _factorise(batches, len(drops), drops.astype(np.float32, copy=False), least, burden, dtype=dtype)[0]
+    return _factorise(batches, len(drops), drops.astype(np.float32, copy=False), least, burden, dtype=dtype, most=most)[
+        0
+    ]
 
 
 def _matrix(L: Columns, size: int) -> sp.csc_array:
@@ -116,6 +137,7 @@ def _factorise(
     against: np.ndarray = _NONE,
     stop_when_full: bool = False,
     dtype: type = np.float64,
+    most: float = np.inf,
 ) -> tuple[Columns, Columns]:
     """Without a `least` pivot the matrix may be singular, and a redundant column is left 0.
 
@@ -135,6 +157,8 @@ def _factorise(
     for batch in batches:
         first, stop = j, j + len(batch[0]) - 1
         while j < stop and not (stop_when_full and _is_full(starts, j, size)):
+            if starts[j] > most:
+                raise TooFullError
             if starts[j] + size - j > len(rows):
                 for array in (rows, values):
                     array.resize(len(array) * 9 // 8 + size - j, refcheck=False)  # in place, so never held twice

@@ -44,9 +44,18 @@ class Triangular:
         return SparseRows(sp.csr_array((values, columns, starts), (self.size, self.size)))
 
     def matrix(self) -> sp.csc_array:
-        everyone = np.arange(self.size, dtype=np.int32)
-        places = [np.concatenate([everyone, index]) for index in (self.rows, self.columns)]
-        return sp.csc_array((np.r_[self.d, self.values * self.d[self.columns]], places), (self.size, self.size))
+        return self.first_columns(self.size)
+
+    def first_columns(self, count: int) -> sp.csc_array:
+        own, diagonal = slice(np.searchsorted(self.columns, count)), np.arange(count, dtype=np.int32)
+        places = [np.concatenate([diagonal, index[own]]) for index in (self.rows, self.columns)]
+        values = np.r_[self.d[:count], self.values[own] * self.d[self.columns[own]]]
+        return sp.csc_array((values, places), (self.size, count))
+
+    def past(self, count: int) -> "Triangular":
+        """Without the first rows and columns."""
+        own = slice(np.searchsorted(self.columns, count), None)
+        return Triangular(self.d[count:], self.rows[own] - count, self.columns[own] - count, self.values[own])
 
     def solve(self, v: np.ndarray) -> np.ndarray:
         r"""L \ v"""

@@ -36,7 +36,7 @@ def base_information(
     information, whole = np.zeros((2, size, size))
     if not size:
         return information, whole
-    factor = fixed.factor.matrix()
+    factor = fixed.factor.first_columns(int(np.count_nonzero(fixed.places // design.traits < design.X.first_rows[1])))
     # Traits that no residual links, such as those of two lactations, have no element in common.
     count, set_of_trait = connected_components(sp.csr_array(weights.inverses.any(axis=0)))
     for number in range(count):
@@ -65,10 +65,9 @@ class _Pass:
 
         row, trait = np.divmod(fixed.places, design.traits)
         own = np.flatnonzero(np.isin(trait, traits))
-        self._L = factor if len(own) == len(row) else sp.csc_array(factor[:, own][own])
-        self._leading = np.count_nonzero(row[own] < design.X.first_rows[1])
+        self._L, self._leading, self._rest = factor, factor.shape[1], fixed.factor.past(factor.shape[1])
         self._unknown_of = np.full((design.X.size, len(traits)), -1)
-        self._unknown_of[row[own], np.searchsorted(traits, trait[own])] = np.arange(len(own))
+        self._unknown_of[row[own], np.searchsorted(traits, trait[own])] = own
 
         records = np.flatnonzero(design.patterns.observed[:, traits].sum(axis=1)[design.patterns.of_record])
         level = design.fixed_terms[0].codes[design.record[records]]
@@ -87,7 +86,7 @@ class _Pass:
             whole += YY
             explained += VV
             rest[unknowns - self._leading] += left
-        V = Triangular.of(self._L[self._leading :, self._leading :]).solve(rest)
+        V = self._rest.solve(rest)
         return whole - explained - V.T @ V, whole
 
     def _of_chunk(self, chunk: int) -> tuple[np.ndarray, ...]:
@@ -107,7 +106,8 @@ class _Pass:
         order = np.argsort(unknowns)[np.count_nonzero(unknowns < 0) :]
         unknowns, XY = unknowns[order], XY[order]
         leading = np.searchsorted(unknowns, self._leading)
-        L = self._L[:, unknowns[:leading]][unknowns]
+        L = self._L[:, unknowns[:leading]]
+        L = sp.csc_array((L.data, np.searchsorted(unknowns, L.indices), L.indptr), (len(unknowns), leading))
         V = Triangular.of(L[:leading]).solve(XY[:leading])
         return YY, V.T @ V, unknowns[leading:], XY[leading:] - L[leading:] @ V
 

@@ -11,6 +11,7 @@ from ssnpblup.inputs.spec.model import Model
 from ssnpblup.linalg.rows import SparseRows
 from ssnpblup.model.incidence import Incidence, Loading
 from ssnpblup.model.residuals import Patterns, find_patterns
+from ssnpblup.model.size import Size
 from ssnpblup.model.sweep import Sweeper
 from ssnpblup.model.terms import Covariates, Term, fixed_terms
 from ssnpblup.runtime import threads
@@ -104,17 +105,15 @@ def design_of(
     return Design(records, record, animal, model.categorical_traits, fixed, further, X, Z, patterns, sweep)
 
 
-def design_cost(model: Model, records: Records) -> float:
-    """Bytes, with the records themselves. The factors are fitted to the runs of docs/performance.md."""
-    traits, slots = len(records.traits), len(model.genetic_matrix.suffixes)
-    entries = slots + sum(term.shape[1] for term in fixed_terms(model, records))
-    entries += sum(
-        len(e.weights or [1]) * len(m.suffixes) for e, m in zip(model.random, model.random_matrices, strict=True)
-    )
-    designs = (1 if records.held_out is None else 2) * len(records) * (70 + 16 * traits + 16 * entries)
-    mates = 40 * slots * int(records.mates.counts.sum()) if records.mates else 0
-    working_models = 4 * len(records) * (100 + 8 * traits * (traits + 3)) * bool(model.categorical)
-    return designs + mates + working_models
+def design_cost(size: Size, model: Model, records: Records) -> float:
+    """Bytes that are held throughout: the records themselves, X and Z, and the factor of X'R^-1 X."""
+    weighted = 8 * size.traits * (records.weights.strides[0] > 0)
+    columns = 8 * (2 + len(records.classes) + len(records.numbers) + (records.dam is not None))
+    kinds = 12 * (len(fixed_terms(model, records)) + len(model.random) + 1) + 8 * len(records.numbers)
+    design = size.records * (12 + kinds + weighted) + 30 * size.mates * size.k / size.traits + 16 * size.fixed_fill
+    working_models = 4 * size.records * (100 + 8 * size.traits * (size.traits + 3)) * bool(model.categorical)
+    given = size.records * (8 * size.traits + weighted + columns)
+    return given + design * (1 if records.held_out is None else 2) + working_models
 
 
 def _patterns(records: Records, record: np.ndarray) -> Patterns:

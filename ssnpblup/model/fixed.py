@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssnpblup.linalg.incomplete import independent_columns
-from ssnpblup.linalg.triangular import Triangular
 from ssnpblup.model.design import Design
 from ssnpblup.model.normal import NormalEquations
 from ssnpblup.model.residuals import ResidualWeights
@@ -30,10 +29,9 @@ class FixedEffects:
             for first, own, slots, selection in zip(X.first_rows, levels, X.slots, selections, strict=False)
         ]
         equations = NormalEquations(X, weights, selections, nodes, design.fixed_prior)
-        kept, factor = independent_columns(equations.batches(), int(equations.bounds[-1]))
+        kept, self.factor = independent_columns(equations.batches(), int(equations.bounds[-1]))
         self.places = np.concatenate(places)[kept]
         """Of the unknowns that are kept, in the flattened b and in the order of the factor."""
-        self.factor = Triangular.of(factor)
         self.size = len(kept)
 
     def fit(self, y: Data | None = None, v: np.ndarray | None = None) -> np.ndarray:

@@ -19,9 +19,14 @@ from ssnpblup.model.canonical import OwnInformation, Root, plain_root
 from ssnpblup.model.design import Design
 from ssnpblup.model.fixed import FixedEffects
 from ssnpblup.model.residuals import ResidualWeights
+from ssnpblup.model.size import Size
 from ssnpblup.model.sweep import Data
 from ssnpblup.runtime import threads
 from ssnpblup.runtime.meter import metered
+
+_GROUPS_OF_AN_ANIMAL = 60
+FILL_COPIES = 18
+"""Bytes for an entry of the fixed effects' factor while it is made, beyond the 16 that stay."""
 
 
 class LeastSquares:
@@ -166,3 +171,10 @@ def _less_fit(design: Design, b: np.ndarray, some: slice) -> np.ndarray:
     y = design.y(some)
     design.X.add_product(-1.0, b, y, first=some.start or 0)
     return y
+
+
+def building_cost(size: Size) -> float:
+    """Bytes while one is made: X and Z as matrices, and the copies of the factor; or else Q."""
+    matrices = size.records * (16 * (size.fixed_entries + size.random_entries) + 30 + 8 * size.traits)
+    Q = 24 * size.animals * min(size.groups, _GROUPS_OF_AN_ANIMAL) + 40 * (size.groups * size.k) ** 2
+    return max(matrices, Q) + FILL_COPIES * size.fixed_fill

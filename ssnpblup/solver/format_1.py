@@ -14,7 +14,7 @@ from ssnpblup.solver.base import Equations
 from ssnpblup.solver.formulations import formulate
 from ssnpblup.solver.henderson import HendersonEquations
 from ssnpblup.solver.hybrid import HybridEquations
-from ssnpblup.solver.preconditioner.conditional import Conditional, usual_drop
+from ssnpblup.solver.preconditioner.conditional import Conditional
 
 _TOLERANCE = 1e-9
 _MOST_ITERATIONS = 500
@@ -39,7 +39,7 @@ def migrated(equations: Equations, unknowns: np.ndarray) -> Solution | None:
 
 
 def _given_u2(model: MixedModel, genetic: GeneticSolution, further: np.ndarray) -> Solution:
-    ls, conditional = model.least_squares, Conditional(model, usual_drop(model))
+    ls, conditional = model.least_squares, Conditional(model)
 
     def of_sparse_effects(r: np.ndarray) -> np.ndarray:
         """No direction changes u2 or x."""

@@ -22,14 +22,16 @@ from ssnpblup.solver.henderson import HendersonEquations
 from ssnpblup.solver.hybrid import HybridEquations, layout_of
 from ssnpblup.solver.paper import PaperEquations
 from ssnpblup.solver.preconditioner import BlockPreconditioner, further_inverse
-from ssnpblup.solver.preconditioner.conditional import Conditional, usual_drop
+from ssnpblup.solver.preconditioner.conditional import Conditional, conditional_cost
 from ssnpblup.solver.preconditioner.information import Information, animal_information
 from ssnpblup.solver.preconditioner.key_animals import KeyAnimals, KeysApart, find_key_animals, key_animals_cost
-from ssnpblup.solver.preconditioner.slow_modes import SlowModes
+from ssnpblup.solver.preconditioner.slow_modes import SlowModes, slow_modes_cost
 from ssnpblup.solver.preconditioner.woodbury import Woodbury
 
 EXPANDED = (3, 5)
 """The formulations whose polygenic effect is on all animals, which rules out `HybridEquations`."""
+_VECTORS, _VECTORS_OF_X = 8, 14
+"""Held at once while a solution is checked."""
 _LAST_FULLNESS, _LAST_DIGITS = 30, 4
 """Of the last resort: a factor that drops thirty times less, and products whose rounding cannot be what stalls."""
 
@@ -94,10 +96,10 @@ def formulation_of(name: str | int, model: MixedModel, shared: Shared) -> Formul
 
 def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float = 1, digits: int = 1) -> HybridEquations:
     model, ls = formulation.model, formulation.model.least_squares
-    p, genomic, drop = model.partition, model.genomic, usual_drop(model) / fullness
+    p, genomic = model.partition, model.genomic
     with threads.serial_blas():
         conditional, information = threads.together(
-            lambda: shared.conditional.get((ls, model.further, drop), lambda: Conditional(model, drop)),
+            lambda: shared.conditional.get((ls, model.further, fullness), lambda: Conditional(model, fullness)),
             lambda: shared.information.get(ls, lambda: animal_information(model)),
         )
     heap.release()
@@ -117,15 +119,12 @@ def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float =
     return HybridEquations(formulation, BlockPreconditioner(ls, conditional, derived, digits, slow_modes))
 
 
-def iteration_cost(size: Size, groups: int) -> float:
-    """Bytes, with so many fixed or random groups."""
-    vectors, factor = (
-        90 * size.unknowns,
-        24 * min(1 + size.k / 4, 4.5) * size.unknowns,
-    )  # its fill grows with k, at first
-    slow_modes = 48 * size.k * (size.animals + 2 * size.genotyped + size.markers)
-    Q = 12 * size.animals * min(groups, 100)  # it is freed before the solve
-    return max(vectors + factor + slow_modes, Q) + 32 * (groups * size.k) ** 2 + key_animals_cost(size)
+def solver_cost(size: Size, fullness: float = 1) -> tuple[float, float]:
+    """Bytes that the preconditioner holds; and the most that is taken beyond those, to make it or to iterate."""
+    parts = conditional_cost(size, fullness), key_animals_cost(size), slow_modes_cost(size)
+    held = 8 * size.animals * size.k + 24 * (size.groups * size.k) ** 2 + sum(part[0] for part in parts)
+    vectors = 8 * (_VECTORS * size.unknowns + _VECTORS_OF_X * size.sources * size.k)
+    return held, max(vectors, *(part[1] for part in parts))
 
 
 def dense_costs(spec: Spec, size: Size) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ssnpblup.model.size import Size
 from ssnpblup.runtime import memory
 
 _AFFORDABLE_OPERATIONS = 1e12
@@ -19,6 +20,14 @@ class Needs:
     """What the spec asks for beyond that, each under the advice for when it does not fit."""
     direct: float
     direct_operations: float
+    passing: float
+    """The part of `sparse` that is free again after the solve."""
+    size: Size
+
+    @property
+    def held(self) -> float:
+        """Between solves."""
+        return self.sparse - self.passing + self.genotypes + self.size.structures
 
     @property
     def direct_is_affordable(self) -> bool:

@@ -5,7 +5,8 @@ import pytest
 
 import ssnpblup
 from ssnpblup.analyses.reliability.sparse_model import SparseModel
-from ssnpblup.linalg.block_factor import BlockFactor, TooFullError
+from ssnpblup.linalg.block_factor import BlockFactor
+from ssnpblup.linalg.incomplete import TooFullError
 from tests import dense
 from tests.calibration import FAMILIES
 from tests.conftest import seeds

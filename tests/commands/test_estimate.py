@@ -83,7 +83,7 @@ def test_h2_is_a_start_and_the_estimated_spec_has_covariances(tmp_path, problem)
 
 
 def test_exact_is_refused_past_the_memory_and_auto_samples(tmp_path, problem, monkeypatch):
-    monkeypatch.setattr("ssnpblup.analyses.reml.memory", SimpleNamespace(available=lambda: 1e5, shown=str))
+    monkeypatch.setattr("ssnpblup.analyses.reml.choice.memory", SimpleNamespace(available=lambda: 1e5, shown=str))
     with pytest.raises(ssnpblup.InputError, match=r"Use estimate\.method: sampled"):
         estimate(problem.write(tmp_path), estimate__method="exact")
     assert estimate(problem.write(tmp_path), estimate__samples=15)[0]["method"] == "sampled"

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from ssnpblup.linalg.block_factor import BlockFactor, TooFullError
+from ssnpblup.linalg.block_factor import BlockFactor
+from ssnpblup.linalg.incomplete import TooFullError
 from ssnpblup.runtime import threads
 
 

@@ -106,4 +106,4 @@ def test_a_factor_that_fills_in_goes_on_densely(monkeypatch):
         [(p.indptr.astype(np.int64), p.indices, p.data) for p in parts], 2 * levels
     )
     assert calls[0] > 500 and len(kept) == np.linalg.matrix_rank(X) < 2 * levels
-    np.testing.assert_allclose((L @ L.T).toarray(), X[:, kept].T @ X[:, kept], atol=1e-9)
+    np.testing.assert_allclose(L.times_both(np.eye(L.size)), X[:, kept].T @ X[:, kept], atol=1e-9)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 
 from ssnpblup import InputError
@@ -48,9 +50,8 @@ def test_genotypes_that_do_not_fit_are_streamed_from_disk(tmp_path, monkeypatch)
     problem = make_problem(2, ["missing_calls"], markers=1500, traits=2)
     monkeypatch.setenv("SSNPBLUP_MEMORY_MB", "1000")
     monkeypatch.setattr("ssnpblup.markers.panels.BUFFER_BYTES", 1)
-    monkeypatch.setattr(
-        "ssnpblup.commands.preparation.estimate_needs", lambda *_: Needs(500e6, 2000e6, 100e6, {}, 0, 0)
-    )
+    needs = Needs(500e6, 2000e6, 100e6, {}, 0, 0, 0, SimpleNamespace(fixed_fill=0))
+    monkeypatch.setattr("ssnpblup.commands.preparation.estimate_needs", lambda *_: needs)
     spec = problem.write(tmp_path)
     assert_matches(problem, spec, dense.solve(problem))
     assert "streamed from a file" in (tmp_path / "results/run.log").read_text()

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssnpblup.analyses.posterior.outputs import Outputs
-from ssnpblup.linalg.block_factor import BlockFactor, TooFullError
+from ssnpblup.linalg.block_factor import BlockFactor
 from ssnpblup.linalg.blocks import unit_vectors
-from ssnpblup.linalg.incomplete import Columns
+from ssnpblup.linalg.incomplete import Columns, TooFullError
 from ssnpblup.linalg.rows import SparseRows
 from ssnpblup.model.incidence import Incidence
 from ssnpblup.model.mixed_model import MixedModel

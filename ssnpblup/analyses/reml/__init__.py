@@ -8,9 +8,10 @@ import numpy as np
 from ssnpblup.analyses.base_check import check_base
 from ssnpblup.analyses.posterior.names import Names
 from ssnpblup.analyses.reml.checkpoint import RoundsCheckpoint
+from ssnpblup.analyses.reml.choice import exact_if_chosen
 from ssnpblup.analyses.reml.derivatives import Variance
 from ssnpblup.analyses.reml.estimates import Estimates
-from ssnpblup.analyses.reml.exact import DENSE_COPIES, ENTRY_BYTES, ExactLikelihood
+from ssnpblup.analyses.reml.exact import ExactLikelihood
 from ssnpblup.analyses.reml.functions import function_of
 from ssnpblup.analyses.reml.likelihood import Likelihood
 from ssnpblup.analyses.reml.moments import second_moments
@@ -40,12 +41,8 @@ from ssnpblup.runtime import memory
 from ssnpblup.runtime.latest import Latest
 from ssnpblup.runtime.progress import Stages, log, quiet
 from ssnpblup.solver.methods import Shared
+from ssnpblup.solver.needs import Needs
 from ssnpblup.solver.solving import Convergence, solve, tolerance_of
-
-_AFFORDABLE_OPERATIONS = 3e11
-"""In a round of the exact method: some ten seconds."""
-_AFFORDABLE_ENTRIES = 3e7
-"""Products within records. Beyond these, just finding the exact method's cost would take too long."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ class Estimation:
 
 
 class Reml:
-    def __init__(self, models: Models, spec: Spec, direct_is_affordable: bool) -> None:
+    def __init__(self, models: Models, spec: Spec, needs: Needs) -> None:
         """Gives every warning that comes before the rounds."""
         self._study = study = models.study
         self._spec, self._model = spec, models.whole(spec)
@@ -74,7 +71,7 @@ class Reml:
         if zeros := parameters.names(parameters.given_as_zero()):
             log.info(f"These are given as 0, and stay 0: {listing(zeros)}")
         warn_of_few_records(self._model.design, parameters, study.findings)
-        self._direct_fits = direct_is_affordable
+        self._needs, self._direct_fits = needs, needs.direct_is_affordable
         self._mode: Solution | None = None
         self._variances: Latest[tuple[Parameters, bytes], Variance] = Latest()
         check_base(study, spec, replace(self._variance(start).model, H=self._model.H), spec.estimation.w)
@@ -93,10 +90,7 @@ class Reml:
 
     def _variance(self, theta: np.ndarray) -> Variance:
         def make() -> Variance:
-            parameters, model = self._parameters, self._model
-            further = tuple(K.at(theta[b.scalars]) for K, b in zip(model.further, parameters.further, strict=True))
-            ls = least_squares_of(model.design.given, model.base, parameters.covariances(theta))
-            model = MixedModel(ls, further, model.H.at(theta[parameters.genetic.scalars]))
+            parameters, model = self._parameters, _model_at(self._model, self._parameters, theta)
             return Variance(self._at_mode(model) if model.design.categorical else model, parameters, theta)
 
         return self._variances.get((self._parameters, theta.tobytes()), make)
@@ -181,28 +175,26 @@ class Reml:
 
     def _likelihood(self, report: Callable[[str], None]) -> Likelihood:
         asked, start = self._spec.estimation, self._variance(self._start)
-        if asked.method != "sampled" and (exact := self._exact(start, insist=asked.method == "exact")):
+        if exact := exact_if_chosen(self._spec, start, self._needs.held):
+            log.info(f"Memory needed: about {memory.shown(exact_needs(self._needs, exact))} for exact REML")
             return exact
         names = Names.of(self._study, start.design)
         return SampledLikelihood(asked.samples or usual_samples(start.model), names, report)
 
-    def _exact(self, start: Variance, insist: bool) -> ExactLikelihood | None:
-        """Each test is cheaper than the next."""
-        model, design = start.model, start.design
-        dense = float(sum(len(term.structure.derived) * term.root.rank for term in model.terms))
-        width = design.traits * (design.X.matrix().nnz + design.Z.matrix().nnz) / len(design.record)
-        entries = len(design.record) * width**2 + 20 * model.least_squares.size
-        if not insist and (dense**3 > _AFFORDABLE_OPERATIONS or entries > _AFFORDABLE_ENTRIES):
-            return None
-        needed, exact = 8 * DENSE_COPIES * dense**2 + ENTRY_BYTES * len(design.record) * width * design.traits, None
-        if needed <= memory.available():
-            exact = ExactLikelihood(start)
-            needed = exact.bytes
-        if exact and needed <= memory.available() and (insist or exact.operations <= _AFFORDABLE_OPERATIONS):
-            return exact
-        if insist:
-            raise InputError(
-                f"estimate.method: exact needs about {memory.shown(needed)} of memory, and "
-                f"{memory.shown(memory.available())} is available. Use estimate.method: sampled."
-            )
-        return None
+
+def exact_needs(needs: Needs, exact: ExactLikelihood) -> float:
+    """Bytes. The checks before the rounds take a solve."""
+    return needs.held + max(needs.passing, exact.bytes)
+
+
+def planned_exact(models: Models, spec: Spec, needs: Needs) -> ExactLikelihood | None:
+    """What `Reml` would choose, with none of its warnings."""
+    model = models.whole(spec)
+    parameters, start = parameters_and_start(spec, model, second_moments(model.design))
+    return exact_if_chosen(spec, Variance(_model_at(model, parameters, start), parameters, start), needs.held)
+
+
+def _model_at(model: MixedModel, parameters: Parameters, theta: np.ndarray) -> MixedModel:
+    further = tuple(K.at(theta[block.scalars]) for K, block in zip(model.further, parameters.further, strict=True))
+    ls = least_squares_of(model.design.given, model.base, parameters.covariances(theta))
+    return MixedModel(ls, further, model.H.at(theta[parameters.genetic.scalars]))

@@ -51,7 +51,8 @@ class ExactLikelihood:
         self._derived = np.concatenate([term.derived for term in terms])
         self._plan = plan = Elimination(sp.csr_array(graph), self._derived)
         self.operations = plan.operations + 6.0 * plan.dense**2 * sum(len(term.structure.derived) for term in terms)
-        self.bytes = 8 * DENSE_COPIES * plan.dense**2 + ENTRY_BYTES * (plan.starts[-1] + W.nnz + graph.nnz)
+        self.entries = float(plan.starts[-1] + W.nnz + graph.nnz)
+        self.bytes = 8 * DENSE_COPIES * plan.dense**2 + ENTRY_BYTES * self.entries
 
     def at(self, variance: Variance) -> Evaluated:
         ls, theta = variance.model.least_squares, variance.theta

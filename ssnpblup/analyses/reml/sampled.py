@@ -30,10 +30,14 @@ _BUDGET = 4e6
 """Samples times their size. It makes a round take some seconds."""
 
 
-def usual_samples(model: MixedModel) -> int:
+def sample_size(model: MixedModel) -> float:
+    """What one sample costs, as if all were unknowns."""
     animals, markers = model.genomic.Zm.X.shape if model.genomic else (0, 0)
-    size = model.least_squares.size + model.design.cells / 2 + model.least_squares.rank * markers * (3 + animals / 5000)
-    return int(np.clip(_BUDGET / size // 4 * 4 - 1, FEWEST_SAMPLES, _MOST_SAMPLES))
+    return model.least_squares.size + model.design.cells / 2 + model.least_squares.rank * markers * (3 + animals / 5000)
+
+
+def usual_samples(model: MixedModel) -> int:
+    return int(np.clip(_BUDGET / sample_size(model) // 4 * 4 - 1, FEWEST_SAMPLES, _MOST_SAMPLES))
 
 
 def sampling_cost(size: Size, samples: int | None) -> float:

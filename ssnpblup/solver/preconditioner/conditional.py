@@ -7,10 +7,11 @@ eq. 23 with the records taken into account. Any factor gives the same solution, 
 import numpy as np
 
 from ssnpblup.linalg.blocks import copy, scale_rows
-from ssnpblup.linalg.incomplete import incomplete_cholesky
+from ssnpblup.linalg.incomplete import Columns, TooFullError, incomplete_cholesky
 from ssnpblup.linalg.staged import StagedTriangle
 from ssnpblup.model.least_squares import LeastSquares
 from ssnpblup.model.mixed_model import MixedModel
+from ssnpblup.model.size import Size
 from ssnpblup.runtime import heap
 from ssnpblup.runtime.meter import metered
 from ssnpblup.runtime.progress import log
@@ -28,6 +29,8 @@ _OF_HUBS = 0.25
 """A hub's pivot is a small difference of sums over its whole family, in which what is left out adds up."""
 _NEGLIGIBLE = 0.05
 """Of the drop. Smaller entries of K never reach the factorisation, which is on one thread."""
+_ENTRIES, _SPARE_ENTRIES, _THINNING = 6.5, 3e6, 3
+"""The benchmarks have 3.5 to 6.5 entries for an unknown."""
 _LEAST_PIVOT = 0.25
 """No exact pivot is below the inverse of its level's variance, which even a fully inbred animal only doubles."""
 
@@ -47,20 +50,49 @@ def _burden(ls: LeastSquares) -> np.ndarray:
     )
 
 
-class Conditional:
-    def __init__(self, model: MixedModel, drop: float) -> None:
-        ls, K = model.least_squares, SparseEquations(model, _NEGLIGIBLE * drop)
-        rows, least = int(K.nodes[-1]), _LEAST_PIVOT / max(term.structure.variance for term in model.terms)
-        drops = np.full(rows, drop, np.float32)
+def most_entries(unknowns: float, mates: float, fullness: float = 1) -> float:
+    """What the factor may hold, so that its memory is known beforehand. `mates` are summed over effects and records."""
+    return (_ENTRIES * unknowns + 2 * mates + _SPARE_ENTRIES) * float(np.sqrt(max(fullness, 1)))
+
+
+def conditional_cost(size: Size, fullness: float = 1) -> tuple[float, float]:
+    """Bytes that it holds, and that it takes beyond those while it is made."""
+    entries = min(
+        most_entries(size.unknowns, size.mates * size.k, fullness),
+        size.unknowns**2 / 2,
+        60 * size.unknowns + 2 * size.mates * size.k,
+    )
+    Z = size.records * (16 * size.random_entries + 8)
+    return 12 * entries + 4 * size.unknowns, max(9 * entries + 16 * size.unknowns, Z + 40 * size.unknowns)
+
+
+def _factor(model: MixedModel, fullness: float) -> tuple[Columns, SparseEquations]:
+    ls, drop, makes_up = model.least_squares, usual_drop(model) / fullness, False
+    least = _LEAST_PIVOT / max(term.structure.variance for term in model.terms)
+    mates = model.design.records.mates
+    most = most_entries(ls.size, int(mates.counts.sum()) * ls.rank if mates else 0, fullness)
+    while True:
+        K = SparseEquations(model, 0 if makes_up else _NEGLIGIBLE * drop)
+        drops = np.full(K.nodes[-1], drop, np.float32)
         drops[K.first_hub : K.size] *= _OF_HUBS
+        burden = _burden(ls)[K.all_places()[: K.size]] if makes_up else np.zeros(0)
         try:
-            L = incomplete_cholesky(K.batches(), drops, least)
+            return incomplete_cholesky(K.batches(), drops, least, burden, most), K
         except np.linalg.LinAlgError:
             log.debug("Preconditioner: a pivot fails, so the factor makes up for what it leaves out")
-            K = SparseEquations(model)
-            L = incomplete_cholesky(K.batches(), drops, least, _burden(ls)[K.all_places()[: K.size]])
+            makes_up = True
+        except TooFullError:
+            log.debug("Preconditioner: the factor is too full, so it leaves out more")
+            drop *= _THINNING
+        del K, drops, burden
+
+
+class Conditional:
+    def __init__(self, model: MixedModel, fullness: float = 1) -> None:
+        """`fullness` divides the size of the entries that are left out."""
+        ls, (L, K) = model.least_squares, _factor(model, fullness)
         places, nodes, size = K.all_places(), K.nodes, K.size
-        del K, drops
+        del K
         heap.release()
         self._scales = np.ones(ls.size, np.float32)
         self._scales[places[:size]] = L[2][L[0][:-1]] ** -2

@@ -49,16 +49,17 @@ def animal_information(model: MixedModel) -> Information:
     return Information(own, carried, _age(model))
 
 
+def period_count(generations: float, rank: int) -> int:
+    """Between the first of so many generations and the last."""
+    return min(int(np.ceil(generations / (1 if rank > 1 else _GENERATIONS_ALONE))), _MOST_PERIODS - 1)
+
+
 def _age(model: MixedModel) -> np.ndarray:
     design, pedigree = model.design, model.partition.pedigree
     level, generation = design.fixed_terms[0].codes[design.record] + 1, generations(pedigree.parents)[design.animal]
     age = (np.bincount(level, generation) / np.bincount(level).clip(1))[level]
     age -= age.min()
-    age *= (
-        min(np.ceil(age.max() / (1 if model.least_squares.rank > 1 else _GENERATIONS_ALONE)), _MOST_PERIODS - 1)
-        / max(age.max(), 1e-9)
-        * (1 - 1e-6)
-    )
+    age *= period_count(age.max(), model.least_squares.rank) / max(age.max(), 1e-9) * (1 - 1e-6)
     records = np.bincount(design.animal, minlength=pedigree.size)
     return (np.bincount(design.animal, age, pedigree.size) / records.clip(1)).astype(np.float32)
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ssnpblup.linalg.blocks import add, scale_rows
 from ssnpblup.linalg.rows import SparseRows
-from ssnpblup.markers.linkage import Linkage, runs_of
+from ssnpblup.markers.linkage import LONGEST_RUN, Linkage, runs_of
 from ssnpblup.markers.products import rounded
 from ssnpblup.model.genomic import Markers
 from ssnpblup.model.size import Size
@@ -26,6 +26,7 @@ _MOST_BYTES = 400e6
 _FEWEST_OFFSPRING = 4
 """With fewer genotyped offspring, a parent's imputed row is too near his own parents' to be worth its cost."""
 _WIDTH = 16
+_USUAL_RUNS = 32
 _LEAST_LEFT = 1e-3
 _MOST_PATTERNS, _ROUNDS, _STANDS_OUT = 12, 5, 2.5
 """A principal component stands out if it is so many times the twelfth. Subspace iteration finds them."""
@@ -64,12 +65,19 @@ def choose_size(animals: int, genotyped: int, markers: int, runs: int, k: int, i
     return Counts(max(int(key), 1), int(min(_SAMPLE_A_DIRECTION * rank, genotyped, 1 + information)), rank)
 
 
-def key_animals_cost(size: Size) -> float:
-    """Bytes: a dense square for each effect, and their genotypes with their scores."""
+def key_animals_cost(size: Size) -> tuple[float, float]:
+    """Bytes that they and `Woodbury` hold, and that are taken beyond those while either is made."""
     if not size.genotyped:
-        return 0
-    counts = choose_size(size.animals, size.genotyped, size.markers, 1, size.k)
-    return counts.key * (8 * (size.k + 2) * counts.key + size.markers * (size.genotype_bytes + counts.rank / 128))
+        return 0, 0
+    runs = max(-(-size.markers // LONGEST_RUN), min(_USUAL_RUNS, size.markers // 500))
+    counts = choose_size(size.animals, size.genotyped, size.markers, runs, size.k)
+    key, classes, directions = counts.key, min(size.k, MOST_CLASSES), runs * counts.rank
+    dense = min(key // 3, (size.animals - size.genotyped) // 100)
+    genotypes = size.markers * (size.genotype_bytes * (key + 512) + 4 * dense + 4 * counts.rank)
+    linkage = size.markers * (size.genotype_bytes * (key + counts.sample) + 4 * dense)
+    linkage += threads.count() * 6 * (key + counts.sample) * min(size.markers, LONGEST_RUN)
+    inverses = min(threads.count(), classes) * (30 * key**2 + 4 * key * directions + 100 * size.animals)
+    return genotypes + 8 * (classes + 1) * key**2 + 4 * key * directions + 12 * size.animals, max(linkage, inverses)
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,13 @@ from scipy.linalg import eigh, pinvh
 
 from ssnpblup.linalg.blocks import add_tall_product, put_rows, tall_products, zeros
 from ssnpblup.model.base_information import base_information
+from ssnpblup.model.least_squares import FILL_COPIES
 from ssnpblup.model.mixed_model import MixedModel
+from ssnpblup.model.size import Size
 from ssnpblup.runtime.meter import metered
 from ssnpblup.solver.hybrid import Derived
 from ssnpblup.solver.preconditioner.conditional import Conditional
-from ssnpblup.solver.preconditioner.information import Information
+from ssnpblup.solver.preconditioner.information import Information, period_count
 from ssnpblup.solver.preconditioner.woodbury import Woodbury
 
 MOST_GROUPS = 64
@@ -39,6 +41,15 @@ class Shapes:
     u: np.ndarray
     """Animals x shapes, in single precision."""
     x: np.ndarray
+
+
+def slow_modes_cost(size: Size) -> tuple[float, float]:
+    """Bytes that they hold, and that are taken beyond those while they are made."""
+    periods, shape = period_count(size.generations - 1, size.k) + 1, 4 * size.animals + 8 * size.sources
+    groups = min(size.groups, MOST_GROUPS)
+    curvatures = 32 * (2 * periods * size.k) ** 2 + FILL_COPIES * size.fixed_fill
+    making = (2 * periods + 2 * groups) * shape + 40 * min(_NUMBERS, periods * size.unknowns) + 16 * size.unknowns
+    return (periods + groups) * (shape + 8 * size.genotyped), making + curvatures
 
 
 class SlowModes:

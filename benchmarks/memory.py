@@ -1,0 +1,70 @@
+"""The memory that a command says that it needs, against its peak. It must be 1 to 1.5 times that."""
+
+import os
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from benchmarks import categorical, variants
+from benchmarks.common import Run, header, population, row, run
+from benchmarks.many_traits import routine
+
+_LOWEST, _HIGHEST = 1, 1.5
+
+
+def estimated_mb(result: Run) -> float:
+    """The last figure in the log."""
+    number, unit = re.findall(r"Memory needed: about ([\d.,]+) (.)B", (result.folder / "run.log").read_text())[-1]
+    return float(number.replace(",", "")) * (1000 if unit == "G" else 1)
+
+
+def _plain(size: str) -> Path:
+    return population(size) / "run.yaml"
+
+
+def _cases() -> dict[str, tuple[Callable[[], Path], str, list[str]]]:
+    regional, folder = partial(_plain, "regional"), partial(population, "regional")
+    runs = {size: partial(_plain, size) for size in ("tiny", "small", "regional", "national", "continental")}
+    runs |= {size: partial(_plain, size) for size in ("beef-0.2", "beef-1", "broilers-1", "salmon-1")}
+    runs |= {f"regional {name}": partial(routine, "regional", name) for name in ("field", "pigs", "dairy", "dairy3")}
+    runs |= {f"national {name}": partial(routine, "national", name) for name in ("pigs", "dairy3")}
+    runs["regional maternal"] = partial(variants.maternal, "regional")
+    runs["regional social"] = lambda: categorical.social_spec(folder(), folder() / "social", 5)
+    small, approximate = partial(_plain, "small"), "reliabilities=approximate"
+    return {label: (spec, "run", []) for label, spec in runs.items()} | {
+        "regional binary": (
+            lambda: categorical.binary_spec(folder(), folder() / "binary"),
+            "run",
+            ["model.categorical=[ill]"],
+        ),
+        "regional on disk": (regional, "run", ["genotypes.storage=disk"]),
+        "regional formulation 3": (regional, "run", ["solver.formulation=3"]),
+        "regional deviations": (regional, "run", ["output.deviations=true"]),
+        "regional SNP tests": (regional, "run", ["output.snp_tests=approximate"]),
+        "regional reliabilities": (regional, "run", [approximate]),
+        "national reliabilities": (partial(_plain, "national"), "run", [approximate]),
+        "small exact": (small, "run", ["reliabilities=exact", "output.snp_tests=exact"]),
+        "small direct": (small, "run", ["solver.method=direct"]),
+        "small original": (small, "run", ["solver.formulation=original"]),
+        "regional compare": (regional, "compare", ["compare={w: [0.1, 0.3], h2: [0.2, 0.3]}"]),
+        "small exact REML": (small, "estimate", ["estimate={method: exact}"]),
+        "small sampled REML": (small, "estimate", ["estimate={method: sampled}"]),
+        "regional REML": (regional, "estimate", []),
+    }
+
+
+def against_peak() -> None:
+    """CASES picks some by name. A run that compiles is repeated, since the compiler's memory is not in the estimate."""
+    header("", "command", "seconds", "peak MB", "estimated MB", "ratio")
+    outside = []
+    for label, (spec, command, settings) in _cases().items():
+        if label in os.environ.get("CASES", label).split(","):
+            once = partial(run, spec(), *settings, name=f"memory-{command}", command=command)
+            if "Compiling" in ((result := once()).folder / "run.log").read_text():
+                result = once()
+            peak, estimate = result.summary["peak_memory_mb"], estimated_mb(result)
+            row(label, command, f"{result.seconds:.1f}", f"{peak:,}", f"{estimate:,.0f}", f"{estimate / peak:.2f}")
+            outside += [label] * (not _LOWEST <= estimate / peak <= _HIGHEST)
+    if outside:
+        raise SystemExit(f"The estimate is not {_LOWEST} to {_HIGHEST} times the peak for: {', '.join(outside)}")
