@@ -26,7 +26,7 @@ from ssnpblup.model.models import Models
 from ssnpblup.runtime import heap, threads
 from ssnpblup.runtime.progress import log
 from ssnpblup.solver.block_solver import even_blocks
-from ssnpblup.solver.direct import DirectFactor
+from ssnpblup.solver.direct import DirectFactor, direct_operations
 from ssnpblup.solver.formulations import formulate
 from ssnpblup.solver.henderson import HendersonEquations
 from ssnpblup.solver.needs import Needs
@@ -92,7 +92,7 @@ def likelihoods(
     last = models.whole(fits[-1].spec)
     size, cells = last.least_squares.size, last.design.cells
     del last
-    if needs.direct_is_affordable and needs.direct_operations <= _EXACT_OPERATIONS and size <= _EXACT_UNKNOWNS:
+    if needs.direct_is_affordable and direct_operations(needs.size) <= _EXACT_OPERATIONS and size <= _EXACT_UNKNOWNS:
         try:
             deviances = np.array([fit.of_records + _exact(models.whole(fit.spec)) for fit in fits])
             return [Likelihood(float(deviances.min() - own) / 2, None) for own in deviances]

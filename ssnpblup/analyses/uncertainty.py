@@ -10,9 +10,12 @@ from ssnpblup.analyses.snp_tests import SnpTally, SnpTests, method_of
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.model.fixed_groups import FixedGroups
 from ssnpblup.model.mixed_model import MixedModel, Solution
+from ssnpblup.model.size import Size
 from ssnpblup.model.study import Study
 from ssnpblup.runtime import heap
 from ssnpblup.runtime.progress import Stages
+from ssnpblup.solver.block_solver import block_cost
+from ssnpblup.solver.direct import direct_cost
 from ssnpblup.solver.methods import Shared
 from ssnpblup.solver.preconditioner.information import animal_information
 
@@ -22,6 +25,18 @@ class Uncertainty:
     reliabilities: Reliabilities | None = None
     snp_tests: SnpTests | None = None
     fixed_errors: FixedErrors | None = None
+
+
+def _usual_method(spec: Spec, direct_is_affordable: bool) -> str:
+    asked = spec.reliabilities.method
+    return asked if asked in ("exact", "approximate") else "exact" if direct_is_affordable else "approximate"
+
+
+def fixed_errors_cost(spec: Spec, size: Size, direct_is_affordable: bool) -> dict[str, float]:
+    """Bytes, under the advice for when they do not fit."""
+    is_exact = _usual_method(spec, direct_is_affordable) == "exact"
+    cost = direct_cost(size) if is_exact else block_cost(size.numbers)
+    return {"The fixed effects' errors need {} more.": cost} if spec.output.fixed_errors else {}
 
 
 def uncertainty_of(
@@ -34,11 +49,15 @@ def uncertainty_of(
     direct_is_affordable: bool,
     stage: Stages,
 ) -> Uncertainty:
-    asked, found = spec.reliabilities.method, Uncertainty()
-    usual = asked if asked in ("exact", "approximate") else "exact" if direct_is_affordable else "approximate"
+    asked, found, usual = spec.reliabilities.method, Uncertainty(), _usual_method(spec, direct_is_affordable)
     methods = {
         "reliabilities": usual if asked != "none" else None,
-        "SNP tests": method_of(spec, model, len(study.combinations(spec)), direct_is_affordable),
+        "SNP tests": method_of(
+            spec,
+            model.genomic.Zm.X.shape if model.genomic else (0, 0),
+            len(study.combinations(spec)),
+            direct_is_affordable,
+        ),
         "fixed errors": usual if spec.output.fixed_errors else None,
     }
     for method in dict.fromkeys(filter(None, methods.values())):

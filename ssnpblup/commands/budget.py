@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ssnpblup.analyses import deviations, reliability, snp_tests
 from ssnpblup.analyses.reml.sampled import sampling_cost
+from ssnpblup.analyses.uncertainty import fixed_errors_cost
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import Population
 from ssnpblup.inputs.spec.schema import Spec
@@ -18,6 +19,7 @@ from ssnpblup.solver.methods import dense_costs, solver_cost
 from ssnpblup.solver.needs import Needs
 
 _PROGRAM = 345 * memory.MB
+_AFFORDABLE_OPERATIONS = 1e12
 _AN_ANIMAL, _AN_ANCESTOR, _A_MARKER, _BETWEEN_METAFOUNDERS = 230, 250, 450, 150
 """The pedigree with its factors; those of the genotyped animals' pedigree; a map, counts and results; Gamma's part."""
 
@@ -30,9 +32,11 @@ def estimate_needs(spec: Spec, population: Population, size: Size, missing_calls
     preconditioner, passing = solver_cost(size)
     passing = max(passing, building_cost(size) - preconditioner)
     in_memory, streamed = packed_cost(len(population.genotyped), size.markers, size.genotype_bytes, missing_calls)
-    dense = dense_costs(spec, size) | _after_the_solve(spec, size, passing) | structure_needs(size)
-    sparse = held + preconditioner + passing
-    return Needs(sparse, in_memory, streamed, dense, direct_cost(size), direct_operations(size), passing, size)
+    dense, sparse = dense_costs(spec, size) | structure_needs(size), held + preconditioner + passing
+    fits = sparse + in_memory + sum(dense.values()) + direct_cost(size) <= memory.available()
+    is_affordable = fits and direct_operations(size) <= _AFFORDABLE_OPERATIONS
+    dense |= _after_the_solve(spec, size, passing, is_affordable)
+    return Needs(sparse, in_memory, streamed, dense, is_affordable, passing, size)
 
 
 def structure_needs(size: Size) -> dict[str, float]:
@@ -40,16 +44,18 @@ def structure_needs(size: Size) -> dict[str, float]:
     return {advice: size.structures} if size.structures else {}
 
 
-def _after_the_solve(spec: Spec, size: Size, freed: float) -> dict[str, float]:
-    """Each needs only what it takes beyond the solver's vectors. Reliabilities come first, and leave their room too."""
-    first = {advice: max(cost - freed, 0) for advice, cost in reliability.cost(spec, size).items()}
-    later, freed = snp_tests.cost(spec, size) | deviations.cost(spec, size), freed + sum(first.values())
-    return first | {advice: max(cost - freed, 0) for advice, cost in later.items()}
+def _after_the_solve(spec: Spec, size: Size, freed: float, direct_is_affordable: bool) -> dict[str, float]:
+    """Each needs only what it takes beyond the room that the solver's vectors and those before it leave."""
+    parts = reliability.cost, snp_tests.cost, fixed_errors_cost
+    costs, beyond = [*(part(spec, size, direct_is_affordable) for part in parts), deviations.cost(spec, size)], {}
+    for advice, cost in (item for own in costs for item in own.items()):
+        beyond[advice], freed = max(cost - freed, 0), max(cost, freed)
+    return beyond
 
 
 def with_sampling(needs: Needs, spec: Spec) -> Needs:
     cost = sampling_cost(needs.size, spec.estimation.samples)
-    return replace(needs, dense=needs.dense | {"The samples of REML need {}.": max(cost - needs.passing, 0)})
+    return replace(needs, dense=needs.dense | {"The samples of REML need {}.": cost})
 
 
 def genotypes_on_disk(needs: Needs, spec: Spec) -> bool:

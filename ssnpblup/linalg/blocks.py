@@ -13,6 +13,7 @@ LEAST_WORK = 50_000
 """Numbers that are worth waking a thread for, which takes some 30 microseconds."""
 _ROWS_IN_CACHE = 256
 _NO_OUTER = np.zeros(0), np.zeros(0)
+BATCH_NUMBERS = 2_000_000
 WIDTH = 32
 """Columns of a block that stands for part of a large matrix."""
 
@@ -20,6 +21,12 @@ WIDTH = 32
 def unit_vectors(size: int) -> Iterator[np.ndarray]:
     for first in range(0, size, WIDTH):
         yield np.eye(size, min(WIDTH, size - first), -first)
+
+
+def batches(columns: int, rows: int) -> Iterator[slice]:
+    """Of a block that is needed only while something is made, and must not become the run's peak of memory."""
+    width = max(BATCH_NUMBERS // max(rows, 1), 1)
+    return (slice(first, min(first + width, columns)) for first in range(0, columns, width))
 
 
 def gram(block: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The main directions in which linked markers vary together, run by run. A run is a chromosome, or part of one."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,7 @@ class Linkage:
 
     def transposed_times(self, v: np.ndarray) -> np.ndarray:
         """V'v of one vector, as runs x rank."""
-        return np.add.reduceat(self.V * v[:, None].astype(np.float32), self.bounds[:-1])
+        return np.array([v[a:b].astype(np.float32) @ self.V[a:b] for a, b in itertools.pairwise(self.bounds)])
 
     def shrink(self, v: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
         """out = (I - V diag(shares) V') v, in single precision. Each column has its own `shares`."""

@@ -51,6 +51,11 @@ class Size:
         """The length of x, for each effect."""
         return (self.ancestors + self.markers) * bool(self.genotyped)
 
+    @property
+    def numbers(self) -> int:
+        """What a right-hand side takes in a solve, as if all were in one vector."""
+        return self.unknowns + self.sources * self.k + self.records * self.traits // 5
+
 
 def size_of(spec: Spec, population: Population, markers: int, genotype_bytes: float) -> Size:
     model, records = spec.model, population.records

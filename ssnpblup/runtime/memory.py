@@ -1,5 +1,6 @@
 """The memory that there is."""
 
+import math
 import os
 import resource
 import sys
@@ -44,4 +45,5 @@ def available(cgroups: Path = ROOT, membership: Path = MEMBERSHIP) -> float:
 
 
 def shown(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / MB:,.0f} MB"
+    """Gigabytes have one decimal, which is too coarse to round an estimate down."""
+    return f"{math.ceil(size / 1e8) / 10:,.1f} GB" if size >= 1e9 else f"{size / MB:,.0f} MB"

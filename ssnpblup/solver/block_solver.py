@@ -14,7 +14,7 @@ from ssnpblup.solver.stopping import is_stalled
 BLOCK_BYTES = 1.5e9
 _VECTORS = 10
 """Held at once for each right-hand side."""
-_WIDEST = 48
+WIDEST = 48
 FULLNESS = 3
 """Many solves repay a fuller factor."""
 _MOST_ITERATIONS = 5000
@@ -23,11 +23,11 @@ _MOST_DIGITS = 4
 
 def even_blocks(count: int, numbers: int) -> list[range]:
     """So many right-hand sides, each of so many `numbers`, in as few and as even blocks as memory allows."""
-    parts = -(-count // int(np.clip(BLOCK_BYTES / 8 / numbers, 1, _WIDEST)))
+    parts = -(-count // int(np.clip(BLOCK_BYTES / 8 / numbers, 1, WIDEST)))
     return [range(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
-def block_cost(unknowns: float, sides: int = _WIDEST) -> float:
+def block_cost(unknowns: float, sides: int = WIDEST) -> float:
     """Bytes of a block of solves: ten vectors for each side, and what the records take."""
     return min(BLOCK_BYTES, 100 * sides * unknowns)
 

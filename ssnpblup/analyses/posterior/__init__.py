@@ -165,4 +165,4 @@ class IterativePosterior(Posterior):
 
 def draws_cost(size: Size) -> float:
     """Bytes."""
-    return block_cost(max(FEWEST_DRAWS * size.unknowns, _UNKNOWNS), 1)
+    return block_cost(max(FEWEST_DRAWS * size.numbers, _UNKNOWNS), 1)

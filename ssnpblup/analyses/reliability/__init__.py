@@ -96,9 +96,9 @@ class ReliabilityTally:
         return np.vstack([apart + np.where(counts, shared.variances(about=mean), shared.variances()), counts * of_mean])
 
 
-def cost(spec: Spec, size: Size) -> dict[str, float]:
-    """Bytes, under the advice for when they do not fit. `auto` is exact only where that fits."""
-    if spec.reliabilities.method == "exact":
+def cost(spec: Spec, size: Size, direct_is_affordable: bool) -> dict[str, float]:
+    """Bytes, under the advice for when they do not fit."""
+    if spec.reliabilities.method == "exact" or (spec.reliabilities.method == "auto" and direct_is_affordable):
         advice = "Exact reliabilities need {} for dense equations; use reliabilities: approximate."
         return {advice: direct_cost(size) + core_cost(size)}
     if spec.reliabilities.method == "none":

@@ -18,7 +18,7 @@ from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.model.size import Size
 from ssnpblup.model.structures.base import SAMPLE_DIGITS
 from ssnpblup.runtime import heap, threads
-from ssnpblup.solver.block_solver import block_cost
+from ssnpblup.solver.block_solver import WIDEST, block_cost
 from ssnpblup.solver.hybrid import HybridEquations
 from ssnpblup.solver.methods import Shared
 
@@ -42,7 +42,9 @@ def usual_samples(model: MixedModel) -> int:
 
 def sampling_cost(size: Size, samples: int | None) -> float:
     """Bytes: a block of solves, and each sample's solution for the next round."""
-    return block_cost(size.unknowns) + 4 * (1 + (samples or FEWEST_SAMPLES)) * size.unknowns
+    usual = np.clip(_BUDGET / size.numbers, FEWEST_SAMPLES, _MOST_SAMPLES)
+    columns = 1 + (samples or float(usual))
+    return block_cost(size.numbers, int(min(max(columns, size.k * (size.k + 1)), WIDEST))) + 4 * columns * size.numbers
 
 
 class SampledLikelihood:

@@ -10,7 +10,8 @@ from ssnpblup.analyses.snp_tests.approximate import Approximate, approximate_cos
 from ssnpblup.analyses.snp_tests.exact import Exact
 from ssnpblup.inputs.findings import examples
 from ssnpblup.inputs.spec.schema import Spec
-from ssnpblup.model.mixed_model import MixedModel, Solution
+from ssnpblup.linalg.blocks import BATCH_NUMBERS
+from ssnpblup.model.mixed_model import Solution
 from ssnpblup.model.size import Size
 from ssnpblup.model.study import Study
 from ssnpblup.runtime.progress import log
@@ -34,14 +35,14 @@ class SnpTests:
     p: np.ndarray
 
 
-def method_of(spec: Spec, model: MixedModel, outputs: int, direct_is_affordable: bool) -> str | None:
-    if not (spec.output.snp_tests and model.genomic):
+def method_of(spec: Spec, shape: tuple[int, int], outputs: int, direct_is_affordable: bool) -> str | None:
+    """`shape` is that of the genotypes."""
+    if not (spec.output.snp_tests and shape[0]):
         return None
     if isinstance(spec.output.snp_tests, str):
         return spec.output.snp_tests
-    animals, markers = model.genomic.Zm.X.shape
-    squares = outputs * animals**2
-    is_affordable = squares * markers <= _AFFORDABLE_OPERATIONS and 8 * squares <= _AFFORDABLE_BYTES
+    squares = outputs * shape[0] ** 2
+    is_affordable = squares * shape[1] <= _AFFORDABLE_OPERATIONS and 8 * squares <= _AFFORDABLE_BYTES
     return "exact" if direct_is_affordable and is_affordable else "approximate"
 
 
@@ -87,9 +88,10 @@ class SnpTally:
             )
 
 
-def cost(spec: Spec, size: Size) -> dict[str, float]:
+def cost(spec: Spec, size: Size, direct_is_affordable: bool) -> dict[str, float]:
     """Bytes, under the advice for when they do not fit."""
-    if spec.output.snp_tests == "exact":
+    if method_of(spec, (size.genotyped, size.markers), size.outputs, direct_is_affordable) == "exact":
         advice = "Exact SNP tests need {} more for dense equations; use output.snp_tests: approximate."
-        return {advice: direct_cost(size) + 8 * (size.outputs + 3) * size.genotyped**2}
+        by_marker = 20 * min(BATCH_NUMBERS, size.genotyped * size.markers) + 80 * size.outputs * size.markers
+        return {advice: direct_cost(size) + 8 * (size.outputs + 3) * size.genotyped**2 + by_marker}
     return {"Approximate SNP tests need {} more.": approximate_cost(size)} if spec.output.snp_tests else {}

@@ -7,11 +7,9 @@ marker effects is sqrt(beta) Zm' t, where R't = z.
 import numpy as np
 
 from ssnpblup.analyses.posterior import Errors, ExactPosterior
+from ssnpblup.linalg.blocks import batches
 from ssnpblup.linalg.dense import square_root
 
-NUMBERS = 4_000_000
-"""In a block of marker effects."""
-_WIDEST = 64
 _DIGITS = 5
 """They leave 11 decimal digits."""
 
@@ -33,10 +31,9 @@ class Exact:
         genomic, t_of = self._equations.model.genomic, self._equations.formulation.genetic.t_of
         assert genomic and t_of
         variances = np.zeros((len(genomic.Zm.scale), len(self._of_canonical)))
-        width = int(np.clip(NUMBERS // len(variances), 1, _WIDEST))
         for output, variance in enumerate(self._among_z):
             root = square_root(variance.T)[0]
-            for first in range(0, root.shape[1], width):
-                x = genomic.Zm.transposed_times(t_of(root[:, first : first + width]), _DIGITS)
+            for some in batches(root.shape[1], 2 * len(variances)):
+                x = genomic.Zm.transposed_times(t_of(root[:, some]), _DIGITS)
                 variances[:, output] += genomic.beta * np.einsum("ij,ij->i", x, x)
         return variances

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ssnpblup.linalg.blocks import add, scale_rows
+from ssnpblup.linalg.blocks import BATCH_NUMBERS, add, batches, scale_rows
 from ssnpblup.linalg.rows import SparseRows
 from ssnpblup.markers.linkage import LONGEST_RUN, Linkage, runs_of
 from ssnpblup.markers.products import rounded
@@ -76,8 +76,11 @@ def key_animals_cost(size: Size) -> tuple[float, float]:
     genotypes = size.markers * (size.genotype_bytes * (key + 512) + 4 * dense + 4 * counts.rank)
     linkage = size.markers * (size.genotype_bytes * (key + counts.sample) + 4 * dense)
     linkage += threads.count() * 6 * (key + counts.sample) * min(size.markers, LONGEST_RUN)
+    products = 32 * min(BATCH_NUMBERS, max(2 * _MOST_PATTERNS, dense) * max(size.markers, size.genotyped))
     inverses = min(threads.count(), classes) * (30 * key**2 + 4 * key * directions + 100 * size.animals)
-    return genotypes + 8 * (classes + 1) * key**2 + 4 * key * directions + 12 * size.animals, max(linkage, inverses)
+    return genotypes + 8 * (classes + 1) * key**2 + 4 * key * directions + 12 * size.animals, max(
+        linkage, inverses, products
+    )
 
 
 @dataclass(frozen=True)
@@ -166,7 +169,8 @@ def _outstanding(Zm: Markers, of_keys: Markers) -> np.ndarray:
     with threads.serial_blas():
         for _ in range(_ROUNDS):
             basis = np.linalg.qr(basis - basis.mean(axis=0))[0]
-            basis = of_keys.times(of_keys.transposed_times(basis, 1), 1)
+            for some in batches(basis.shape[1], Zm.X.shape[1]):
+                basis[:, some] = of_keys.times(of_keys.transposed_times(basis[:, some], 1), 1)
         components, values, _ = np.linalg.svd(basis - basis.mean(axis=0), full_matrices=False)
     stand_out = values > max(_STANDS_OUT * np.median(values), 1)
     effects = of_keys.transposed_times(components[:, stand_out], 2) if stand_out.any() else None
@@ -225,11 +229,11 @@ def _genotypes_of(Zm: Markers, S: sp.csr_array) -> np.ndarray:
     """Markers x rows. The rows are rounded already, so their products are exact."""
     genotypes = np.empty((Zm.X.shape[1], S.shape[0]), np.float32)
     with threads.serial_blas():
-        for first in range(0, S.shape[0], 3 * _WIDTH):
-            columns = S[first : first + 3 * _WIDTH].T.toarray("C")
+        for some in batches(S.shape[0], max(Zm.X.shape)):
+            columns = S[some].T.toarray("C")
             # `Markers` adds the whole offset to every row.
             from_offset = np.outer(Zm.offset, columns.sum(axis=0) - 1)
-            genotypes[:, first : first + 3 * _WIDTH] = Zm.X.transposed_times(columns, 1) + from_offset
+            genotypes[:, some] = Zm.X.transposed_times(columns, 1) + from_offset
     return genotypes
 
 

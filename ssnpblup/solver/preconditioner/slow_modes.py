@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh, pinvh
 
-from ssnpblup.linalg.blocks import add_tall_product, put_rows, tall_products, zeros
+from ssnpblup.linalg.blocks import BATCH_NUMBERS, add_tall_product, batches, put_rows, tall_products, zeros
 from ssnpblup.model.base_information import base_information
 from ssnpblup.model.least_squares import FILL_COPIES
 from ssnpblup.model.mixed_model import MixedModel
@@ -30,8 +30,6 @@ MOST_GROUPS = 64
 _SLOW = 2
 """A shape is kept if the fixed effects lower its curvature so many times."""
 _DIGITS = 2
-_NUMBERS = 2_000_000
-"""In a batch of shapes. More would be the run's peak of memory."""
 _REPEATED = 1e-6
 """A shape of which the others leave less than this share is lost in their single precision."""
 
@@ -48,7 +46,11 @@ def slow_modes_cost(size: Size) -> tuple[float, float]:
     periods, shape = period_count(size.generations - 1, size.k) + 1, 4 * size.animals + 8 * size.sources
     groups = min(size.groups, MOST_GROUPS)
     curvatures = 32 * (2 * periods * size.k) ** 2 + FILL_COPIES * size.fixed_fill
-    making = (2 * periods + 2 * groups) * shape + 40 * min(_NUMBERS, periods * size.unknowns) + 16 * size.unknowns
+    making = (
+        (2 * periods + 2 * groups) * shape
+        + 50 * min(BATCH_NUMBERS, (periods + groups) * (size.unknowns + size.sources))
+        + 16 * size.unknowns
+    )
     return (periods + groups) * (shape + 8 * size.genotyped), making + curvatures
 
 
@@ -57,12 +59,14 @@ class SlowModes:
         self, model: MixedModel, genetic: Derived, information: Information, K: Conditional, S: Woodbury | None
     ) -> None:
         self._model, self._genetic, self._K, self._S = model, genetic, K, S
-        self._width = max(_NUMBERS // model.H.size, 1)
+        self._rows = max(model.H.size, genetic.M2.size)
         periods, self._of_periods, unaided = self._periods(information)
         groups, self._of_groups, self._groups = self._of_base(information, unaided)
         # u2 = M2 x must hold to the last digit. The other animals' values are free, and take half the memory.
         self._x = np.hstack([periods.x, groups.x])
-        self._u2 = genetic.M2.round_and_multiply(self._x, _DIGITS) if self._x.size else self._x
+        self._u2 = np.empty((genetic.M2.rows, self._x.shape[1]))
+        for some in batches(self._x.shape[1], genetic.M2.size):
+            self._x[:, some], self._u2[:, some] = genetic.M2.rounded_M(self._x[:, some], _DIGITS)
         self._u, self._count = np.hstack([periods.u, groups.u]), periods.u.shape[1]
         self._u[model.partition.genotyped] = 0
         self._bytes = 2 * (self._u.nbytes + self._x.nbytes + self._u2.nbytes)
@@ -134,18 +138,19 @@ class SlowModes:
         """
         ls, p, M2, periods = self._model.least_squares, self._model.partition, self._genetic.M2, information.periods()
         shifts = periods.multiply(information.own[:, effect, None]).tocsc()
-        for some in _batches(periods.shape[1], max(_NUMBERS // ls.size, 1)):
-            r = zeros(ls.size, len(some))
+        for some in batches(periods.shape[1], ls.size):
+            r = zeros(ls.size, some.stop - some.start)
             ls.genetic(r)[:, effect] = shifts[:, some].toarray()
             r = self._K.forward(r)
             for term in self._model.terms:
                 term.of(r)[term.structure.derived] = 0
             self._K.backward(r)
-            yield ls.genetic(r)[:, effect], np.zeros((M2.size, len(some)))
+            yield ls.genetic(r)[:, effect], np.zeros((M2.size, 1))
         if self._S:
-            x, u2 = M2.rounded_M(self._S.following(self._S.periods), _DIGITS)
-            for some in _batches(periods.shape[1], self._width):
-                yield p.impute(u2[:, some]), x[:, some]
+            for wider in batches(periods.shape[1], M2.size):  # a product with the genotypes is worth sharing
+                x, u2 = M2.rounded_M(self._S.following(self._S.periods[:, wider]), _DIGITS)
+                for some in batches(x.shape[1], self._rows):
+                    yield p.impute(u2[:, some]), x[:, some]
 
     def _of_base(self, information: Information, unaided: np.ndarray) -> tuple[Shapes, np.ndarray, np.ndarray]:
         """Shapes near columns of [Q J], the inverse of their curvatures for each effect, and which columns they are.
@@ -160,12 +165,12 @@ class SlowModes:
         missed = np.zeros((p.pedigree.size, len(groups) * bool(self._S)), np.float32)
 
         def columns() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for some in _batches(len(groups), self._width):
-                Q, x = base.times(np.eye(base.size)[:, groups[some]]), np.zeros((M2.size, len(some)))
+            for some in batches(len(groups), self._rows):
+                Q, x = base.times(np.eye(base.size)[:, groups[some]]), np.zeros((M2.size, 1))
                 if self._S:
                     x, u2 = M2.rounded_M(self._S.following(self._S.at_keys(Q[p.genotyped])), _DIGITS)
                     difference = p.impute(u2 - Q[p.genotyped])
-                    missed[:, some.start : some.stop] = difference * np.sqrt(b)[:, None]
+                    missed[:, some] = difference * np.sqrt(b)[:, None]
                     Q += difference
                 yield Q, x
 
@@ -191,13 +196,9 @@ class SlowModes:
         prior = (
             shapes.x.T @ self._genetic.M2.G_inverse(shapes.x) if shapes.x.size else np.zeros((shapes.u.shape[1],) * 2)
         )
-        for some in _batches(len(prior), self._width):
-            u = shapes.u[:, some.start : some.stop].astype(float)
+        for some in batches(len(prior), self._rows):
+            u = shapes.u[:, some].astype(float)
             product = np.zeros(u.shape)
             self._model.H.add_precision(u, product)
             prior[:, some] += tall_products(shapes.u, product, float)
         return (prior + prior.T) / 2
-
-
-def _batches(count: int, width: int) -> Iterator[range]:
-    return (range(first, min(first + width, count)) for first in range(0, count, width))
