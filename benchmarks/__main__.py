@@ -74,6 +74,7 @@ BENCHMARKS = {
     "parallel": parallel.ranks_and_disk,
     "release-values": release.values,
     "release-seconds": release.seconds,
+    "release-species": release.species,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

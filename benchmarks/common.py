@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from ssnpblup.results.folder import COMPARE_MANIFEST, RUN_MANIFEST
+
 ROOT = Path(__file__).resolve().parents[1]
 POPULATIONS = Path(os.environ.get("POPULATIONS", ROOT / "populations")).resolve()
 THREADS = 2
@@ -67,7 +69,9 @@ class Run:
 def run(spec: Path, *settings: str, name: str = "results", command: str = "run", **options: Any) -> Run:
     folder = spec.parent / name
     seconds = timed(command, spec, "--output", folder, *(f"--set={setting}" for setting in settings), **options)
-    return Run(seconds, folder, json.loads((folder / "summary.json").read_text()))
+    return Run(
+        seconds, folder, json.loads((folder / (COMPARE_MANIFEST if command == "compare" else RUN_MANIFEST)).read_text())
+    )
 
 
 def warm_up(*settings: str) -> None:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -74,3 +75,46 @@ def seconds() -> None:
             then, now = np.min([[result.seconds for result in pair] for pair in rounds[1:]], axis=0)
             peaks = (f"{result.summary['peak_memory_mb']:,}" for result in rounds[-1])
             row(label, f"{then:.1f}", f"{now:.1f}", f"{now / then:.2f}", *peaks)
+
+
+def species() -> None:
+    """Each species' routine evaluation. The two codes take turns, and the quickest of ROUNDS counts."""
+    cases = {f"regional {model}": partial(routine, "regional", model) for model in ("pigs", "dairy", "dairy3")}
+    cases |= {size: partial(_plain, size) for size in ("beef-0.2", "broilers-1", "salmon-1", "national")}
+    work = {label: (spec, []) for label, spec in cases.items()}
+    work["national reliabilities"] = cases["national"], ["reliabilities=approximate"]
+    codes = unpacked(COMMIT), ROOT
+    for code in codes:  # they compile
+        for spec in (routine("tiny", "dairy"), routine("tiny", "pigs"), _plain("beef-0.01"), _plain("tiny")):
+            run(spec, "reliabilities=approximate" if spec == _plain("tiny") else "reliabilities=none", code=code)
+    header(
+        "",
+        *(f"{name}{when}" for name in ("iterations", "seconds", "peak MB") for when in (f" at {COMMIT}", "")),
+        "times as fast",
+        "difference",
+    )
+    for label, (spec, settings) in work.items():
+        if label in os.environ.get("CASES", label).split(","):
+            rounds = [
+                [
+                    run(spec(), *settings, name=name, code=code)
+                    for name, code in zip(("then", "now"), codes, strict=True)
+                ]
+                for _ in range(int(os.environ.get("ROUNDS", 1)))
+            ]
+            seconds, (then, now) = np.min([[result.seconds for result in pair] for pair in rounds], axis=0), rounds[-1]
+            iterations, peaks = (
+                [result.summary[key] for result in (then, now)] for key in ("iterations", "peak_memory_mb")
+            )
+            row(
+                label,
+                *iterations,
+                *seconds.round(1),
+                *peaks,
+                f"{seconds[0] / seconds[1]:.2f}",
+                f"{now.error_against(then):.0e}",
+            )
+
+
+def _plain(size: str) -> Path:
+    return population(size) / "run.yaml"

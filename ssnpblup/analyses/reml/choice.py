@@ -9,7 +9,7 @@ from ssnpblup.runtime import memory
 from ssnpblup.runtime.progress import log
 
 _OPERATIONS_A_SECOND, _ENTRIES_A_SECOND, _SAMPLE_NUMBERS_A_SECOND = 3e10, 1e7, 2e6
-_ANYWAY, _WORTH = 1.5, 2
+_ANYWAY, _WORTH = 1.5, 1.5
 """Exact is taken if a round takes no more than so many seconds, or so many sampled rounds. It has no noise, and it
 gives the likelihood. Both take about as many rounds."""
 _MOST_ENTRIES = 3e7

@@ -18,6 +18,8 @@ from ssnpblup.solver.block_solver import even_blocks
 
 DENSE_COPIES = 8
 """Of the dense part, at the peak."""
+_OF_DERIVED = 5
+"""Matrices among the derived levels, such as G, A22 and its inverse."""
 ENTRY_BYTES = 60
 """Of a sparse matrix, with the copies that are made on the way."""
 
@@ -51,8 +53,9 @@ class ExactLikelihood:
         self._derived = np.concatenate([term.derived for term in terms])
         self._plan = plan = Elimination(sp.csr_array(graph), self._derived)
         self.operations = plan.operations + 6.0 * plan.dense**2 * sum(len(term.structure.derived) for term in terms)
+        squares = sum(len(term.structure.derived) ** 2 for term in terms)
         self.entries = float(plan.starts[-1] + W.nnz + graph.nnz)
-        self.bytes = 8 * DENSE_COPIES * plan.dense**2 + ENTRY_BYTES * self.entries
+        self.bytes = 8 * (DENSE_COPIES * plan.dense**2 + _OF_DERIVED * squares) + ENTRY_BYTES * self.entries
 
     def at(self, variance: Variance) -> Evaluated:
         ls, theta = variance.model.least_squares, variance.theta
