@@ -84,7 +84,7 @@ def test_a_new_animal_other_rows_narrow_blocks_and_threads_move_nothing(tmp_path
     problem = simulate(1, replace(_BEEF, born=200, sires=12, herds=30, markers=400)).problem
     before = reliabilities_of(problem, tmp_path)
     assert np.array_equal(before, reliabilities_of(problem, tmp_path))
-    monkeypatch.setattr("ssnpblup.solver.block_solver._WIDEST", 7)
+    monkeypatch.setattr("ssnpblup.solver.block_solver.WIDEST", 7)
     larger = replace(
         problem, parents=np.r_[problem.parents, [[-1, -1]]], ids=[*problem.ids, "new"], year=np.r_[problem.year, 2010]
     )
@@ -93,7 +93,7 @@ def test_a_new_animal_other_rows_narrow_blocks_and_threads_move_nothing(tmp_path
 
 
 def test_auto_is_approximate_where_the_direct_method_is_too_dear(tmp_path, monkeypatch):
-    monkeypatch.setattr("ssnpblup.solver.needs._AFFORDABLE_OPERATIONS", 0)
+    monkeypatch.setattr("ssnpblup.commands.budget._AFFORDABLE_OPERATIONS", 0)
     summary, _ = run(make_problem(1).write(tmp_path), reliabilities="auto", output__fixed_errors=True)
     assert summary["reliabilities"] == summary["fixed_errors"] == "approximate"
     assert summary["spec"]["reliabilities"] == "auto"

@@ -52,7 +52,7 @@ def test_a_preconditioner_whose_norm_lies_cannot_pass_a_wrong_answer(tmp_path, m
 def test_a_stalled_solve_goes_on_with_the_next_method(tmp_path, monkeypatch, formulation, last):
     monkeypatch.setattr("ssnpblup.solver.stopping.PATIENCE", 1)
     if formulation == 6:
-        monkeypatch.setattr("ssnpblup.solver.needs._AFFORDABLE_OPERATIONS", 0)
+        monkeypatch.setattr("ssnpblup.commands.budget._AFFORDABLE_OPERATIONS", 0)
     problem = mixed_problem(6)
     problem.spec["output"].pop("base", None)
     errors = errors_of(problem, tmp_path, solver__formulation=formulation)
