@@ -18,7 +18,7 @@ _FAR_OUT = 20
 _OTHER_SCALE = 50
 _FAR_APART = 0.05
 """Means of G and A22 that differ by more than this get a warning."""
-_SAMPLE = 200_000
+_SAMPLE = 500_000
 """About so many records, evenly spread, are enough to judge a scale by."""
 
 

@@ -72,6 +72,7 @@ def test_staged_solves_match_substitution_on_any_number_of_threads(width):
     L, places, v = layered_factor(size), rng.permutation(size + 9)[:size], rng.normal(size=(size + 9, width))
     unit, expected = sp.csr_array(L / L.diagonal()), v.copy()
     expected[places] = spsolve_triangular(sp.csr_array(unit.T), spsolve_triangular(unit, v[places]), lower=False)
+    results = []
     for building, solving in ((1, 1), (3, 3), (3, 1)):
         with threads.limit(building):
             staged = StagedTriangle((L.indptr, L.indices, L.data), np.r_[0:size:3, size], places, np.float64)
@@ -79,6 +80,8 @@ def test_staged_solves_match_substitution_on_any_number_of_threads(width):
             staged.solve(found := v.copy())
             staged.solve_transposed(found)
         np.testing.assert_allclose(found, expected, atol=1e-11)
+        results.append(found)
+    assert np.array_equal(*results[1:])
 
 
 @pytest.mark.parametrize("width", [1, 2, 3, 4, 5, 8, 9, 16, 17, 35])
