@@ -30,6 +30,10 @@ def population(size: str) -> Path:
     return folder
 
 
+def spec_of(size: str) -> Path:
+    return population(size) / "run.yaml"
+
+
 def unpacked(commit: str) -> Path:
     """The folder of an earlier commit's package, beside the populations."""
     folder = POPULATIONS / commit

@@ -7,7 +7,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from benchmarks.common import ROOT, THREADS, Run, header, population, row, run, unpacked
+from benchmarks.common import ROOT, THREADS, Run, header, population, row, run, spec_of, unpacked
 
 RELEASE = "d5e0813"
 
@@ -77,7 +77,7 @@ def two_threads() -> None:
 def operators() -> None:
     """Milliseconds in an iteration, and in brackets GB/s, as `--verbose` gives them. CASES picks some by name."""
     specs = {name: partial(routine, "regional", name) for name in ("pigs", "dairy", "dairy3")}
-    specs |= {name: partial(lambda size: population(size) / "run.yaml", name) for name in ("beef-0.2", "national")}
+    specs |= {name: partial(spec_of, name) for name in ("beef-0.2", "national")}
     columns = {}
     for label, spec in specs.items():
         if label in os.environ.get("CASES", label).split(","):

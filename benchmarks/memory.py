@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import categorical, variants
-from benchmarks.common import Run, header, population, row, run
+from benchmarks.common import Run, header, population, row, run, spec_of
 from benchmarks.many_traits import routine
 
 _LOWEST, _HIGHEST = 1, 1.5
@@ -19,19 +19,15 @@ def estimated_mb(result: Run) -> float:
     return float(number.replace(",", "")) * (1000 if unit == "G" else 1)
 
 
-def _plain(size: str) -> Path:
-    return population(size) / "run.yaml"
-
-
 def _cases() -> dict[str, tuple[Callable[[], Path], str, list[str]]]:
-    regional, folder = partial(_plain, "regional"), partial(population, "regional")
-    runs = {size: partial(_plain, size) for size in ("tiny", "small", "regional", "national", "continental")}
-    runs |= {size: partial(_plain, size) for size in ("beef-0.2", "beef-1", "broilers-1", "salmon-1")}
+    regional, folder = partial(spec_of, "regional"), partial(population, "regional")
+    runs = {size: partial(spec_of, size) for size in ("tiny", "small", "regional", "national", "continental")}
+    runs |= {size: partial(spec_of, size) for size in ("beef-0.2", "beef-1", "broilers-1", "salmon-1")}
     runs |= {f"regional {name}": partial(routine, "regional", name) for name in ("field", "pigs", "dairy", "dairy3")}
     runs |= {f"national {name}": partial(routine, "national", name) for name in ("pigs", "dairy3")}
     runs["regional maternal"] = partial(variants.maternal, "regional")
     runs["regional social"] = lambda: categorical.social_spec(folder(), folder() / "social", 5)
-    small, approximate = partial(_plain, "small"), "reliabilities=approximate"
+    small, approximate = partial(spec_of, "small"), "reliabilities=approximate"
     return {label: (spec, "run", []) for label, spec in runs.items()} | {
         "regional binary": (
             lambda: categorical.binary_spec(folder(), folder() / "binary"),
@@ -43,7 +39,7 @@ def _cases() -> dict[str, tuple[Callable[[], Path], str, list[str]]]:
         "regional deviations": (regional, "run", ["output.deviations=true"]),
         "regional SNP tests": (regional, "run", ["output.snp_tests=approximate"]),
         "regional reliabilities": (regional, "run", [approximate]),
-        "national reliabilities": (partial(_plain, "national"), "run", [approximate]),
+        "national reliabilities": (partial(spec_of, "national"), "run", [approximate]),
         "small exact": (small, "run", ["reliabilities=exact", "output.snp_tests=exact"]),
         "small direct": (small, "run", ["solver.method=direct"]),
         "small original": (small, "run", ["solver.formulation=original"]),

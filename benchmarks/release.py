@@ -10,7 +10,7 @@ import numpy as np
 
 import ssnpblup
 from benchmarks import categorical, variants
-from benchmarks.common import ROOT, header, population, row, run, unpacked
+from benchmarks.common import ROOT, header, population, row, run, spec_of, unpacked
 from benchmarks.many_traits import routine
 
 COMMIT = os.environ.get("COMMIT", "1b819ab")
@@ -80,13 +80,13 @@ def seconds() -> None:
 def species() -> None:
     """Each species' routine evaluation. The two codes take turns, and the quickest of ROUNDS counts."""
     cases = {f"regional {model}": partial(routine, "regional", model) for model in ("pigs", "dairy", "dairy3")}
-    cases |= {size: partial(_plain, size) for size in ("beef-0.2", "broilers-1", "salmon-1", "national")}
+    cases |= {size: partial(spec_of, size) for size in ("beef-0.2", "broilers-1", "salmon-1", "national")}
     work = {label: (spec, []) for label, spec in cases.items()}
     work["national reliabilities"] = cases["national"], ["reliabilities=approximate"]
     codes = unpacked(COMMIT), ROOT
     for code in codes:  # they compile
-        for spec in (routine("tiny", "dairy"), routine("tiny", "pigs"), _plain("beef-0.01"), _plain("tiny")):
-            run(spec, "reliabilities=approximate" if spec == _plain("tiny") else "reliabilities=none", code=code)
+        for spec in (routine("tiny", "dairy"), routine("tiny", "pigs"), spec_of("beef-0.01"), spec_of("tiny")):
+            run(spec, "reliabilities=approximate" if spec == spec_of("tiny") else "reliabilities=none", code=code)
     header(
         "",
         *(f"{name}{when}" for name in ("iterations", "seconds", "peak MB") for when in (f" at {COMMIT}", "")),
@@ -114,7 +114,3 @@ def species() -> None:
                 f"{seconds[0] / seconds[1]:.2f}",
                 f"{now.error_against(then):.0e}",
             )
-
-
-def _plain(size: str) -> Path:
-    return population(size) / "run.yaml"
