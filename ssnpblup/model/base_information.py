@@ -1,6 +1,6 @@
-"""What the records say of a few regressions on the animals, such as groups, once the fixed effects have their part.
+"""What the records say of a few regressions on levels, such as groups, once the fixed effects have their part.
 
-With Y = Z [Q J] that is Y'R^-1 Y - V'V, where V = L^-1 X'R^-1 Y and L L' = X'R^-1 X. V is too large to hold. But the
+With Y = Z [Q J], say, that is Y'R^-1 Y - V'V, where V = L^-1 X'R^-1 Y and L L' = X'R^-1 X. V is too large to hold. But the
 levels of the first fixed term are independent of each other in L, so one pass over the records, in the order of
 those levels, can use up their rows of V as it goes.
 """
@@ -25,14 +25,14 @@ _FEWEST_COLUMNS = 32
 """A record's rows of X and Z take as much room as so many columns of Y."""
 
 Shares: TypeAlias = sp.csr_array | np.ndarray
-"""Animals x regressions, as [Q J] is."""
+"""A term's levels x regressions, as [Q J] is."""
 
 
 def base_information(
-    design: Design, weights: ResidualWeights, fixed: FixedEffects, shares: Shares
+    design: Design, weights: ResidualWeights, fixed: FixedEffects, shares: dict[int, Shares]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix, over the columns of `shares` x genetic effects; and Y'R^-1 Y."""
-    size = shares.shape[1] * design.k
+    """The matrix and Y'R^-1 Y, for some terms by their numbers. Each has the columns of its shares x its effects."""
+    size = sum(own.shape[1] * design.Z.slots[term] for term, own in shares.items()) * design.traits
     information, whole = np.zeros((2, size, size))
     if not size:
         return information, whole
@@ -54,14 +54,12 @@ class _Pass:
         weights: ResidualWeights,
         fixed: FixedEffects,
         factor: sp.csc_array,
-        shares: Shares,
+        shares: dict[int, Shares],
         traits: np.ndarray,
     ) -> None:
         self._weights, self._traits = weights, traits
-        self._shares = np.ascontiguousarray(shares) if isinstance(shares, np.ndarray) else shares
-        self._X, self._Z = design.X, design.Z
-        self._first_genetic, self._slots = design.further_rows, design.Z.slots[design.genetic]
-        self._width = shares.shape[1] * self._slots * len(traits)
+        self._X, self._Z, self._shares = design.X, design.Z, shares
+        self._width = sum(own.shape[1] * design.Z.slots[term] for term, own in shares.items()) * len(traits)
 
         row, trait = np.divmod(fixed.places, design.traits)
         own = np.flatnonzero(np.isin(trait, traits))
@@ -125,15 +123,18 @@ class _Pass:
         return YY.reshape(self._width, self._width), XY.reshape(X.shape[1] * traits, self._width)
 
     def _Y(self, records: np.ndarray) -> np.ndarray:
-        """For one trait: records x (base effects and slots)."""
-        Z = self._Z.matrix(records)
-        out = np.zeros((len(records), self._shares.shape[1], self._slots))
-        arrays = Z.indptr, Z.indices - self._first_genetic, Z.data
-        if isinstance(self._shares, np.ndarray):
-            _add_dense_shares(*arrays, self._shares, out)
-        else:
-            _add_shares(*arrays, self._shares.indptr, self._shares.indices, self._shares.data, out)
-        return out.reshape(len(records), self._width // len(self._traits))
+        """For one trait: records x (terms, regressions and slots)."""
+        Z, first = self._Z.matrix(records), 0
+        out = np.zeros((len(records), self._width // len(self._traits)))
+        for term, shares in self._shares.items():
+            rows = Z.indptr, Z.indices - int(self._Z.first_rows[term]), Z.data
+            layout = first, self._Z.slots[term], self._Z.levels[term]
+            if isinstance(shares, np.ndarray):
+                _add_dense_shares(*rows, *layout, shares, out)
+            else:
+                _add_shares(*rows, *layout, (shares.indptr, shares.indices, shares.data), out)
+            first += shares.shape[1] * self._Z.slots[term]
+        return out
 
     def _shapes_of_inverse(self, records: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each record's R^-1 as a sum of weights times matrices, by pattern or by element, whichever has fewer."""
@@ -156,34 +157,43 @@ def _add_shares(
     starts: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
-    share_starts: np.ndarray,
-    groups: np.ndarray,
-    shares: np.ndarray,
+    first: int,
+    slots: int,
+    levels: int,
+    shares: tuple,
     out: np.ndarray,
 ) -> None:
-    """`rows` are Z's genetic rows of effects, and negative for the further effects."""
+    """`rows` are Z's rows of effects, counted from the term's first. Its columns of `out` begin at `first`."""
+    share_starts, columns, amounts = pointers(shares)
     for record in range(len(out)):
         for p in range(starts[record], starts[record + 1]):
-            if rows[p] >= 0:
-                animal, slot = divmod(rows[p], out.shape[2])
-                for q in range(share_starts[animal], share_starts[animal + 1]):
-                    out[record, groups[q], slot] += values[p] * shares[q]
+            if 0 <= rows[p] < levels * slots:
+                level, slot = divmod(rows[p], slots)
+                for q in range(share_starts[level], share_starts[level + 1]):
+                    out[record, first + columns[q] * slots + slot] += values[p] * amounts[q]
 
 
 @kernel
 def _add_dense_shares(
-    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, shares: np.ndarray, out: np.ndarray
+    starts: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    first: int,
+    slots: int,
+    levels: int,
+    shares: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    columns, slots, target, source = out.shape[1], out.shape[2], raw(out), raw(shares)
+    columns, source = shares.shape[1], raw(shares)
     for record in range(len(out)):
-        ahead = starts[min(record + 8, len(out))]
-        if ahead > 0:
-            prefetch(onward(source, rows[ahead - 1] // slots * columns))
+        target, ahead = onward(raw(out), record * out.shape[1] + first), min(record + 8, len(out) - 1)
+        for p in range(starts[ahead], starts[ahead + 1], slots):
+            prefetch(onward(source, rows[p] // slots * columns))
         for p in range(starts[record], starts[record + 1]):
-            if rows[p] >= 0:
-                animal, slot = divmod(rows[p], slots)
+            if 0 <= rows[p] < levels * slots:
+                level, slot = divmod(rows[p], slots)
                 for column in range(columns):
-                    target[(record * columns + column) * slots + slot] += values[p] * source[animal * columns + column]
+                    target[column * slots + slot] += values[p] * source[level * columns + column]
 
 
 @kernel

@@ -47,7 +47,7 @@ class LeastSquares:
                 lambda: FixedEffects(design, self.weights),
                 lambda: turned or OwnInformation(design, self.weights).canonical(roots),
             )
-            information, whole = base_information(design, self.weights, self.fixed, base.matrix())
+            information, whole = base_information(design, self.weights, self.fixed, {design.genetic: base.matrix()})
         self.root, self.rank = self.roots[design.genetic], self.roots[design.genetic].rank
         """Of the genetic effects."""
         self.base_equations = BaseEquations(base, self.root, information, np.diag(whole).copy())

@@ -13,6 +13,7 @@ from ssnpblup.pedigree.ordering import generations
 from ssnpblup.pedigree.partition import Partition
 from ssnpblup.runtime.intrinsics import onward, raw
 from ssnpblup.runtime.jit import kernel
+from ssnpblup.solver.preconditioner.contemporaries import Contemporaries
 
 _GENERATIONS_ALONE, _MOST_PERIODS = 2, 32
 """A period is a generation. With a single effect PCG soon finds what longer ones leave, so they are so long."""
@@ -55,13 +56,11 @@ def period_count(generations: float, rank: int) -> int:
 
 
 def _age(model: MixedModel) -> np.ndarray:
-    design, pedigree = model.design, model.partition.pedigree
-    level, generation = design.fixed_terms[0].codes[design.record] + 1, generations(pedigree.parents)[design.animal]
-    age = (np.bincount(level, generation) / np.bincount(level).clip(1))[level]
-    age -= age.min()
-    age *= period_count(age.max(), model.least_squares.rank) / max(age.max(), 1e-9) * (1 - 1e-6)
-    records = np.bincount(design.animal, minlength=pedigree.size)
-    return (np.bincount(design.animal, age, pedigree.size) / records.clip(1)).astype(np.float32)
+    generation = generations(model.partition.pedigree.parents)[:, None].astype(np.float32)
+    contemporaries = Contemporaries(model.design)
+    age, has_records = (generation - contemporaries.left(generation))[:, 0], contemporaries.has_records
+    age = (age - age[has_records].min()) * has_records
+    return age * np.float32(period_count(age.max(), model.least_squares.rank) / max(age.max(), 1e-3) * (1 - 1e-6))
 
 
 @dataclass(frozen=True)
