@@ -29,8 +29,8 @@ _OF_HUBS = 0.25
 """A hub's pivot is a small difference of sums over its whole family, in which what is left out adds up."""
 _NEGLIGIBLE = 0.05
 """Of the drop. Smaller entries of K never reach the factorisation, which is on one thread."""
-_ENTRIES, _SPARE_ENTRIES, _THINNING = 6.5, 3e6, 3
-"""The benchmarks have 3.5 to 6.5 entries for an unknown."""
+_ENTRIES, _SPARE_ENTRIES, _THINNING = 8.5, 3e6, 2
+"""The benchmarks have 3.5 to 8 entries for an unknown."""
 _LEAST_PIVOT = 0.25
 """No exact pivot is below the inverse of its level's variance, which even a fully inbred animal only doubles."""
 
