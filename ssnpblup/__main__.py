@@ -1,3 +1,23 @@
+"""The program, as `ssnpblup` and as `python -m ssnpblup`."""
+
+import sys
+from importlib.abc import MetaPathFinder
+
 from ssnpblup.cli import main
 
-main(prog_name="ssnpblup")
+
+class _NoPandas(MetaPathFinder):
+    """No command needs pandas, but Arrow loads it wherever it can, which takes a quarter of a second and 45 MB."""
+
+    def find_spec(self, fullname: str, path: object = None, target: object = None) -> None:
+        if fullname == "pandas":
+            raise ModuleNotFoundError("The commands do without pandas.", name=fullname)
+
+
+def start() -> None:
+    sys.meta_path.insert(0, _NoPandas())
+    main(prog_name="ssnpblup")
+
+
+if __name__ == "__main__":
+    start()

@@ -21,7 +21,7 @@ from ssnpblup.model.working import least_squares_of
 from ssnpblup.pedigree.partition import Partition
 from ssnpblup.runtime import heap
 from ssnpblup.runtime.progress import log
-from ssnpblup.solver.methods import Shared
+from ssnpblup.solver.methods import Shared, shared_with_pedigree_blup
 
 SELECTED, W_MISLED = "selected-genotypes", "w-under-selection"
 _CHANCE = 0.005
@@ -31,14 +31,15 @@ _HARM = 0.05
 shift can be several times as large."""
 _WEAK_J_FACTOR = 0.5
 """In simulation, a larger standard error can cost more accuracy than the genotypes add."""
-_TOLERANCE, _CHANCE_TOLERANCE = 1e-3, 0.01
+_TOLERANCE, _CHANCE_TOLERANCE = 1e-3, 0.03
 """A variance comes out with about twice as many digits."""
-_FULLNESS = 0.15
-"""For one loose solve, making the factor is most of the cost. With social effects this takes a third as long as 1."""
 
 
-def check_base(study: Study, spec: Spec, model: MixedModel, chooses_w: bool = False) -> None:
-    """Gives warnings. To evaluate with a tuned G of observed frequencies, no solve is needed."""
+def check_base(study: Study, spec: Spec, model: MixedModel, chooses_w: bool = False, shared: Shared | None = None) -> None:
+    """Gives warnings. To evaluate with a tuned G of observed frequencies, no solve is needed.
+
+    It leaves a part of the model's preconditioner in `shared`.
+    """
     if not (model.genomic and spec.genotypes):
         return
     has_markers = bool(spec.pedigree) and model.genomic.alpha < 1
@@ -47,9 +48,9 @@ def check_base(study: Study, spec: Spec, model: MixedModel, chooses_w: bool = Fa
     has_w = has_markers and chooses_w and not is_untuned and spec.frequencies == "observed"
     try:
         if model.base.J.size:
-            _check_j_factor(study, model, is_untuned)
+            _check_j_factor(study, model, is_untuned, shared or Shared())
         elif is_untuned or has_tests or has_w:
-            levels = _Levels(study, model, model.least_squares)
+            levels = _Levels(study, model, model.least_squares, shared or Shared())
             if is_untuned:
                 _check_untuned(study, levels)
             if has_tests:
@@ -66,9 +67,9 @@ def _check_untuned(study: Study, levels: "_Levels") -> None:
         _warn_of_selection(study, *found, "Untuned, G holds them near the founders", "genotypes.tuning: after_blending")
 
 
-def _check_j_factor(study: Study, model: MixedModel, is_untuned: bool) -> None:
+def _check_j_factor(study: Study, model: MixedModel, is_untuned: bool, shared: Shared) -> None:
     cure, k = "genotypes.j_factor: false" + ", and genotypes.tuning: after_blending" * is_untuned, model.design.k
-    blup, base = _PedigreeBlup(model, model.least_squares), model.least_squares.base_equations
+    blup, base = _PedigreeBlup(model, model.least_squares, shared), model.least_squares.base_equations
     variances = np.zeros(k)
     for block in blup.posterior.blocks(k):
         gradient = blup.posterior.zeros(len(block))
@@ -86,7 +87,7 @@ def _check_j_factor(study: Study, model: MixedModel, is_untuned: bool) -> None:
     shifts = -blup.solution.g[-1:] * blup.per_sd
     del blup
     without = least_squares_of(model.design.given, model.base.without_j_factor(), model.least_squares.covariances)
-    if found := _Levels(study, model, without).evidence(shifts):
+    if found := _Levels(study, model, without, Shared()).evidence(shifts):
         cure += ", unless their genotypes decided which animals got records"
         _warn_of_selection(study, *found, "A fixed J factor can count that selection twice", cure)
 
@@ -125,11 +126,11 @@ def _name(study: Study, effect: int) -> str:
 class _PedigreeBlup:
     """It uses no genotypes, so a further effect on the markers is independent, as for animals without them."""
 
-    def __init__(self, model: MixedModel, ls: LeastSquares) -> None:
+    def __init__(self, model: MixedModel, ls: LeastSquares, shared: Shared) -> None:
         A = SingleStep(Partition(model.partition.pedigree, np.arange(0)), None, ls.base, 1)
         further = tuple(Structure(K.size) if K.has_markers else K for K in model.further)
-        model = MixedModel(ls, further, A)
-        self.posterior = IterativePosterior(model, Shared(), fullness=_FULLNESS)
+        own, model = shared_with_pedigree_blup(MixedModel(ls, further, model.H), shared), MixedModel(ls, further, A)
+        self.posterior = IterativePosterior(model, own, fullness=1)
         equations = self.posterior.equations
         self.solution = equations.solution(self.posterior.solve(equations.right_hand_side(), _TOLERANCE))
         sd = np.sqrt(variance_factor(model, self.solution) * ls.root.variances)
@@ -139,7 +140,7 @@ class _PedigreeBlup:
 class _Levels:
     """The genotyped animals' plain mean, which observed frequencies hold, and their GLS mean, which base ones do."""
 
-    def __init__(self, study: Study, model: MixedModel, ls: LeastSquares) -> None:
+    def __init__(self, study: Study, model: MixedModel, ls: LeastSquares, shared: Shared) -> None:
         p, genomic = model.partition, model.genomic
         assert genomic
         self._study, self._genotyped, ones = study, p.genotyped, np.ones((len(p.genotyped), 1))
@@ -152,7 +153,7 @@ class _Levels:
         self.by_markers = genomic.beta * np.square(genomic.Zm.transposed_times(k, 2)).sum(axis=0) / self._variances
         self.held = (1 - genomic.alpha - self.by_markers).clip(0)
         """The shares of each mean's variance by pedigree that the markers give it, and that an untuned Gw lacks."""
-        self._blup = _PedigreeBlup(model, ls)
+        self._blup = _PedigreeBlup(model, ls, shared)
         self.means = k.T @ self._blup.solution.genetic.u[p.genotyped] * self._blup.per_sd
         """With a column for each genetic effect."""
 

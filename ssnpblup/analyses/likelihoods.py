@@ -163,9 +163,7 @@ class _Absorbed:
         return self._gradient(np.zeros((self._ls.size, y.shape[2])), y, sign=1.0)
 
     def _gradient(self, effects: np.ndarray, y: np.ndarray | None, sign: float) -> np.ndarray:
-        gradient = np.empty(effects.shape)
         if len(self._fixed):
-            self._ls.gradient(effects, y, gradient)
+            gradient = self._ls.gradient(effects, y)
             effects[self._fixed] = cho_solve((self._factor, True), gradient[self._fixed], check_finite=False)
-        self._ls.gradient(effects, y, gradient, sign)
-        return self._equations.effects_transposed(gradient)
+        return self._equations.effects_transposed(self._ls.gradient(effects, y, sign=sign))

@@ -46,9 +46,9 @@ def run(
         job.refuse_results_of("estimate")
         earlier = stored.StoredRun.load(settings.solver.start) if settings.solver.start else None
         prepared = prepare(settings, job.stage)
-        study, models = prepared.study, prepared.models
+        study, models, shared = prepared.study, prepared.models, Shared()
         with job.stage("model"):
-            check_base(study, settings, models.whole(settings))  # more warnings come from building the model
+            check_base(study, settings, models.whole(settings), shared=shared)  # building the model gives more warnings
             if strict:
                 study.findings.refuse_warnings()
             guess = starting_guess(earlier, study, models.whole(settings)) if earlier else None
@@ -59,8 +59,9 @@ def run(
         )
         job.convergence = Convergence(tolerance_of(settings.solver))
         evaluation = evaluate(
-            models, settings, prepared.needs, Shared(), job.stage, job.convergence, guess, job.checkpoint
+            models, settings, prepared.needs, shared, job.stage, job.convergence, guess, job.checkpoint
         )
+        del shared
         heap.release()
         for name, doubt in evaluation.validation.doubts() if evaluation.validation else ():
             study.findings.warn(doubt, name=name)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssnpblup.linalg.lanes import gather, scatter
 from ssnpblup.linalg.rows import gather_row, pointers, scatter_row
-from ssnpblup.runtime.intrinsics import onward, raw
+from ssnpblup.runtime.intrinsics import onward, prefetch, raw
 from ssnpblup.runtime.jit import kernel
 
 CODES, LINES, TABLE, LENGTH, FIRST = range(5)
@@ -106,6 +106,7 @@ def _each_kind(M: Kinds, start: int, stop: int, factor: float, v: np.ndarray, ch
             continue
         codes = onward(raw(M.numbers), M.kinds[kind, CODES] * M.numbers.shape[1] + start)
         rows = codes, stop - start, M.kinds[kind, LENGTH], raw(M.counting), *_table(M, kind, start)
+        _prefetch(M.numbers[M.kinds[kind, CODES], stop : 2 * stop - start], M.kinds[kind, LENGTH], v)
         done = 0
         while done < width:
             left, blocks = width - done, (onward(raw(v), done), onward(raw(chunk), done), width)
@@ -121,6 +122,17 @@ def _each_kind(M: Kinds, start: int, stop: int, factor: float, v: np.ndarray, ch
                 done += _tile(rows, blocks, factor, adding, 2)
             else:
                 done += _tile(rows, blocks, factor, adding, 1)
+
+
+@kernel(forceinline=True)
+def _prefetch(codes: np.ndarray, length: int, v: np.ndarray) -> None:
+    """The next chunk's runs of v. Levels such as cows' are all over memory, and too few would be on their way at once."""
+    latest, width = -1, v.shape[1]
+    for code in codes:
+        if code != latest:
+            for c in range(0, length * width + 7, 8):
+                prefetch(onward(raw(v), code * width + c))
+            latest = code
 
 
 @kernel(forceinline=True)

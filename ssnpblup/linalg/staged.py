@@ -36,7 +36,7 @@ class StagedTriangle:
         `nodes` are the bounds of runs of unknowns that stay together.
         """
         places, columns = places.astype(np.int32, copy=False), len(L[0]) - 1
-        count = len(L[1]) - columns
+        count = int(L[0][-1] - L[0][0]) - columns
         hands = min(threads.count(), _MOST_HANDS, 1 + count // LEAST_WORK)
         node_of = np.repeat(np.arange(len(nodes) - 1, dtype=np.int32), np.diff(nodes))
         hand_of = (places[nodes[:-1]] // _DEALT_TOGETHER % hands).astype(np.uint8)[node_of]

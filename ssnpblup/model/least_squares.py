@@ -128,12 +128,15 @@ class LeastSquares:
     def _of_animals(self, rows: np.ndarray) -> np.ndarray:
         return rows[self.design.further_rows :].reshape(-1, self.design.k * rows.shape[2])
 
-    def gradient(self, effects: np.ndarray | None, y: Data | None, out: np.ndarray, sign: float = 1.0) -> None:
-        """Z'R^-1 (y - X b - Z effects), with the b that fits best. None stands for 0."""
+    def gradient(self, effects: np.ndarray | None, y: Data | None, size: int = 0, sign: float = 1.0) -> np.ndarray:
+        """Z'R^-1 (y - X b - Z effects), with the b that fits best. None stands for 0. Zeros make it up to `size`."""
         sweep, v = self.design.sweep, None if effects is None else self.rows(effects)
         rows = sweep(self.weights, sweep.random, y=y, b=self.fixed.fit(y, v), v=v)
-        del v
+        del v  # so that the result can take its room
+        out = np.empty((max(size, self.size), rows.shape[2]))
+        out[self.size :] = 0
         self.rows_transposed(rows, out, sign)
+        return out
 
     def weighted_residuals(self, y: np.ndarray, effects: np.ndarray | None = None) -> np.ndarray:
         """R^-1 (y - X b - Z effects), with the b that fits best. At the solution that is P y."""
@@ -157,10 +160,9 @@ class LeastSquares:
 
     def best_groups(self, effects: np.ndarray) -> np.ndarray:
         """The groups' unknowns that fit best, given the other effects and 0 for their own."""
-        gradient = np.zeros((self.size, 1))
-        if self.base_equations.size:
-            self.gradient(effects, self.data, gradient)
-        return self.base_equations.solve(gradient[self.groups])
+        if not self.base_equations.size:
+            return np.zeros((0, 1))
+        return self.base_equations.solve(self.gradient(effects, self.data)[self.groups])
 
     def fixed_solution(self, effects: np.ndarray) -> np.ndarray:
         """b, as rows of X x traits."""

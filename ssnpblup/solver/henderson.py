@@ -72,8 +72,7 @@ class HendersonEquations(AbsorbedEquations):
 
     def _gradient(self, effects: np.ndarray, y: Data | None) -> np.ndarray:
         """Z~'R^-1 (y - X b - Z effects), with Z~ = Z M."""
-        self.least_squares.gradient(effects, y, out=effects)
-        return self.effects_transposed(effects)
+        return self.effects_transposed(self.least_squares.gradient(effects, y))
 
 
 def _joined(terms: Iterable[np.ndarray], groups: np.ndarray) -> np.ndarray:

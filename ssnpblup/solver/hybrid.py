@@ -83,9 +83,7 @@ class HybridEquations(AbsorbedEquations):
         return self.preconditioner(r)
 
     def right_hand_side(self, y: np.ndarray | None = None) -> np.ndarray:
-        out = np.zeros((self.size, 1 if y is None else y.shape[2]))
-        self.least_squares.gradient(None, self.least_squares.data if y is None else y, out)
-        return out
+        return self.least_squares.gradient(None, self.least_squares.data if y is None else y, self.size)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         """Also clears x's u2 of the rounding that its sums have gathered."""
@@ -99,9 +97,7 @@ class HybridEquations(AbsorbedEquations):
 
     def product_less_data(self, x: np.ndarray, y: Data | None) -> np.ndarray:
         """C x less the right-hand side of y."""
-        out = np.empty(x.shape)
-        self.least_squares.gradient(x, y, out, sign=-1.0)
-        return self._add_prior(x, out)
+        return self._add_prior(x, self.least_squares.gradient(x, y, self.size, sign=-1.0))
 
     def prior(self, x: np.ndarray) -> np.ndarray:
         return self._add_prior(x, np.zeros(x.shape))

@@ -119,6 +119,20 @@ def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float =
     return HybridEquations(formulation, BlockPreconditioner(ls, conditional, derived, digits, slow_modes))
 
 
+def shared_with_pedigree_blup(model: MixedModel, shared: Shared) -> Shared:
+    """For a solve of the model without its genotypes. One factorisation serves both, and `shared` keeps its part."""
+    key, own = (model.least_squares, model.further, 1), Shared()
+    with threads.serial_blas():
+        whole, _ = threads.together(
+            lambda: own.conditional.get(key, lambda: Conditional(model, by_pedigree=True)),
+            lambda: shared.information.get(model.least_squares, lambda: animal_information(model)),
+        )
+    if whole.is_plain:  # or else the genotyped animals' columns may have spoilt the others
+        shared.conditional.get(key, whole.given_genotyped)
+    own.information = shared.information
+    return own
+
+
 def solver_cost(size: Size, fullness: float = 1) -> tuple[float, float]:
     """Bytes that the preconditioner holds; and the most that is taken beyond those, to make it or to iterate."""
     parts = conditional_cost(size, fullness), key_animals_cost(size), slow_modes_cost(size)

@@ -21,7 +21,10 @@ _HUB = 24
 class SparseEquations:
     def __init__(self, model: MixedModel, negligible: float = 0.0) -> None:
         ls, Z, terms = model.least_squares, model.design.Z, model.terms
-        derived = np.concatenate([sum(Z.levels[: term.number]) + term.structure.derived for term in terms])
+        *further, genotyped = (sum(Z.levels[: term.number]) + term.structure.derived for term in terms)
+        is_hub = _hubs(model, terms[-1])[model.H.derived]
+        genotyped = genotyped[np.lexsort((genotyped, is_hub))]
+        derived = np.concatenate([genotyped, *further])
         (sparse, hubs), prior = elimination_order(model, derived), model.H.precision
         if model.further:
             prior = SparseRows(sp.block_diag([term.structure.precision.matrix() for term in terms], format="csr"))
@@ -29,8 +32,11 @@ class SparseEquations:
             Z, ls.weights, [root.matrix for root in ls.roots], np.r_[sparse, derived], prior, negligible=negligible
         )
         self.nodes, self._order, self._sparse = self._normal.bounds, np.r_[sparse, derived], len(sparse)
-        """Where each level's or animal's unknowns begin: those of K, and then those of u2."""
-        self.first_hub = int(self.nodes[len(sparse) - hubs])
+        """Where each level's or animal's unknowns begin: those of K, then the genotyped animals', then the other u2."""
+        self._animals = len(sparse) + len(genotyped)
+        ends = (len(sparse), hubs), (self._animals, np.count_nonzero(is_hub))
+        self.hubs = [slice(*self.nodes[[end - count, end]]) for end, count in ends]
+        """Their unknowns: in K, and among the genotyped animals."""
         self.size, self._ranks = int(self.nodes[len(sparse)]), np.repeat([root.rank for root in ls.roots], Z.levels)
 
     def all_places(self) -> np.ndarray:
@@ -38,9 +44,9 @@ class SparseEquations:
         shifts = (np.cumsum(self._ranks) - self._ranks)[self._order] - self.nodes[:-1]
         return np.repeat(shifts.astype(np.int32), self._ranks[self._order]) + np.arange(self.nodes[-1], dtype=np.int32)
 
-    def batches(self) -> Iterator[Columns]:
-        """The lower triangle of K, with K21 below it."""
-        return self._normal.batches(self._sparse)
+    def batches(self, by_pedigree: bool = False) -> Iterator[Columns]:
+        """The lower triangle of K, with K21 below it. `by_pedigree` adds the genotyped animals' columns, with A for H."""
+        return self._normal.batches(self._animals if by_pedigree else self._sparse)
 
     def matrix(self) -> sp.csc_array:
         """K, whole."""

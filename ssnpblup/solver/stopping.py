@@ -11,6 +11,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ssnpblup.linalg import pcg
+from ssnpblup.linalg.blocks import dots
 from ssnpblup.model.structures.base import Structure
 from ssnpblup.solver.base import Equations
 
@@ -67,6 +68,8 @@ def iterate(
     if reduction:
         progress.target = max(state.residuals[-1] * reduction, goal.tolerance / 10)
     while True:
+        if state.residuals[-1] <= progress.target == goal.tolerance and goal.bounded and not reduction:
+            _foresee(equations, progress, goal)
         if state.residuals[-1] <= progress.target:
             shortfall = 0 if reduction else _check(equations, progress, goal)
             futile, best = futile + (shortfall > best / 2), min(best, shortfall)
@@ -84,21 +87,36 @@ def is_stalled(residuals: list[float]) -> bool:
     return len(residuals) > PATIENCE and min(residuals[-PATIENCE:]) > min(residuals[:-PATIENCE]) / 10
 
 
+def _foresee(equations: Equations, progress: Progress, goal: Goal) -> None:
+    """The bound usually asks for more than the tolerance. PCG's own residual tells so at a third of a check's cost."""
+    state = progress.state
+    shortfall = equations.error_bound(state.x, state.r) / _allowed_bound(equations, state.x, goal)
+    if shortfall > 1:
+        progress.target = _target(state.residuals[-1], shortfall)
+
+
+def _target(residual: float, shortfall: float) -> float:
+    return max(residual / max(shortfall, 1) / 1.3, residual * 1e-6)
+
+
 def _check(equations: Equations, progress: Progress, goal: Goal) -> float:
     """How many times too large the true residual or the bound is. Sets the next target."""
     state, believed = progress.state, progress.state.residuals[-1]
-    r = equations.residual(state.x)
-    progress.error_bound = equations.error_bound(state.x, r)
+    del state.r  # the true one takes its place
+    state.r = equations.residual(state.x)
+    progress.error_bound = equations.error_bound(state.x, state.r)
     true = replace(state)
-    pcg.restart(equations, true, r)
+    pcg.restart(equations, true, state.r)
     residual = state.residuals[-1]
     if not residual <= 1.1 * believed:  # otherwise the directions found so far are worth keeping
-        state.r, state.direction, state.rz, state.coefficients = true.r, true.direction, true.rz, []
+        state.direction, state.rz, state.coefficients = true.direction, true.rz, []
+    else:
+        state.rz = dots(state.r, state.direction)
 
     shortfall = residual / goal.tolerance
     if goal.bounded:
         shortfall = max(shortfall, progress.error_bound / _allowed_bound(equations, state.x, goal))
-    progress.target = max(residual / max(shortfall, 1) / 1.3, residual * 1e-6)
+    progress.target = _target(residual, shortfall)
     return shortfall
 
 

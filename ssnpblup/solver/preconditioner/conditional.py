@@ -2,11 +2,16 @@
 
 Its forward substitution eliminates the sparse effects, and its backward one gives their regression on u2. That is
 eq. 23 with the records taken into account. Any factor gives the same solution, and a good one gives it sooner.
+
+Pedigree BLUP has the same first columns. Its factor is this one, carried on through the genotyped animals.
 """
+
+import copy
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ssnpblup.linalg.blocks import copy, scale_rows
+from ssnpblup.linalg import blocks
 from ssnpblup.linalg.incomplete import Columns, TooFullError, incomplete_cholesky
 from ssnpblup.linalg.staged import StagedTriangle
 from ssnpblup.model.least_squares import LeastSquares
@@ -27,6 +32,8 @@ _MESH_DROP, _LARGE_MESH = 0.01, 10_000
 """From so many unknowns on. With varieties scattered over a field, 0.003 takes twice as long, and 0.0003 far longer."""
 _OF_HUBS = 0.25
 """A hub's pivot is a small difference of sums over its whole family, in which what is left out adds up."""
+_SHIFT = 0.5
+"""Of the drop: a hub's diagonal is raised by that share, against what is still left out. Half as much will just do."""
 _NEGLIGIBLE = 0.05
 """Of the drop. Smaller entries of K never reach the factorisation, which is on one thread."""
 _ENTRIES, _SPARE_ENTRIES, _THINNING = 8.5, 3e6, 2
@@ -66,7 +73,22 @@ def conditional_cost(size: Size, fullness: float = 1) -> tuple[float, float]:
     return 12 * entries + 4 * size.unknowns, max(9 * entries + 16 * size.unknowns, Z + 40 * size.unknowns)
 
 
-def _factor(model: MixedModel, fullness: float) -> tuple[Columns, SparseEquations]:
+def _shifted(batches: Iterable[Columns], spans: list[slice], share: float) -> Iterator[Columns]:
+    """With the diagonal raised in some runs of columns (Manteuffel 1980)."""
+    first = 0
+    for starts, rows, values in batches:
+        for span in spans:
+            own = np.arange(max(span.start, first), min(span.stop, first + len(starts) - 1))
+            if len(own):
+                counts = starts[own - first + 1] - starts[own - first]
+                entries = slice(starts[own[0] - first], starts[own[-1] - first + 1])
+                values[entries][rows[entries] == np.repeat(own, counts)] *= 1 + share
+        first += len(starts) - 1
+        yield starts, rows, values
+
+
+def _factor(model: MixedModel, fullness: float, by_pedigree: bool) -> tuple[Columns, SparseEquations, bool]:
+    """And whether it came without a failed pivot."""
     ls, drop, makes_up = model.least_squares, usual_drop(model) / fullness, False
     least = _LEAST_PIVOT / max(term.structure.variance for term in model.terms)
     mates = model.design.records.mates
@@ -74,40 +96,56 @@ def _factor(model: MixedModel, fullness: float) -> tuple[Columns, SparseEquation
     while True:
         K = SparseEquations(model, 0 if makes_up else _NEGLIGIBLE * drop)
         drops = np.full(K.nodes[-1], drop, np.float32)
-        drops[K.first_hub : K.size] *= _OF_HUBS
-        burden = _burden(ls)[K.all_places()[: K.size]] if makes_up else np.zeros(0)
+        drops[K.hubs[0]] *= _OF_HUBS
+        columns = K.size + by_pedigree * len(model.H.derived) * ls.rank
+        burden = _burden(ls)[K.all_places()[:columns]] if makes_up else np.zeros(0)
         try:
-            return incomplete_cholesky(K.batches(), drops, least, burden, most), K
+            batches = _shifted(K.batches(by_pedigree), K.hubs, _SHIFT * drop)
+            return incomplete_cholesky(batches, drops, least, burden, most), K, not makes_up
         except np.linalg.LinAlgError:
             log.debug("Preconditioner: a pivot fails, so the factor makes up for what it leaves out")
             makes_up = True
         except TooFullError:
             log.debug("Preconditioner: the factor is too full, so it leaves out more")
             drop *= _THINNING
-        del K, drops, burden
+        del K, drops, burden, batches
 
 
 class Conditional:
-    def __init__(self, model: MixedModel, fullness: float = 1) -> None:
-        """`fullness` divides the size of the entries that are left out."""
-        ls, (L, K) = model.least_squares, _factor(model, fullness)
-        places, nodes, size = K.all_places(), K.nodes, K.size
+    def __init__(self, model: MixedModel, fullness: float = 1, by_pedigree: bool = False) -> None:
+        """`fullness` divides the size of the entries that are left out. `by_pedigree` takes no animal as genotyped."""
+        ls, (L, K, self.is_plain) = model.least_squares, _factor(model, fullness, by_pedigree)
+        places, nodes, size, columns = K.all_places(), K.nodes, K.size, len(L[0]) - 1
         del K
         heap.release()
         self._scales = np.ones(ls.size, np.float32)
-        self._scales[places[:size]] = L[2][L[0][:-1]] ** -2
-        self._triangle, self.nonzeros = StagedTriangle(L, nodes, places, np.float32), len(L[1])
+        self._scales[places[:columns]] = L[2][L[0][:-1]] ** -2
+        self._genotyped, self.nonzeros = places[size:columns].copy(), int(L[0][size])
+        self._triangles = [StagedTriangle((L[0][: size + 1], *L[1:]), nodes, places, np.float32)]
+        if columns > size:
+            last = L[0][size:], L[1], L[2]
+            L[1][self.nonzeros :] -= size
+            self._triangles.append(StagedTriangle(last, nodes[nodes >= size] - size, places[size:], np.float32))
+
+    def given_genotyped(self) -> "Conditional":
+        """Of one `by_pedigree`: what it would be without."""
+        first = copy.copy(self)
+        first._triangles, first._scales = self._triangles[:1], self._scales.copy()
+        first._scales[self._genotyped] = 1
+        return first
 
     def forward(self, r: np.ndarray) -> np.ndarray:
         """A new vector. Its rows of u2 have r2 - K21 K^-1 r1, and those of the groups and of x are r's."""
-        with metered("sparse factor", self._triangle.bytes + self._scales.nbytes + 6 * r.nbytes):
-            z = copy(r)
-            self._triangle.solve(z)
+        with metered("sparse factor", self._triangles[0].bytes + self._scales.nbytes + 6 * r.nbytes):
+            z = blocks.copy(r)
+            for triangle in self._triangles:
+                triangle.solve(z)
             effects = z[: len(self._scales)]
-            scale_rows(self._scales, effects, out=effects)
+            blocks.scale_rows(self._scales, effects, out=effects)
         return z
 
     def backward(self, z: np.ndarray) -> None:
         """The sparse effects of `forward` become K^-1 (r1 - K12 u2), for the u2 that z has by now."""
-        with metered("sparse factor", self._triangle.bytes + 2 * z.nbytes):
-            self._triangle.solve_transposed(z)
+        with metered("sparse factor", self._triangles[0].bytes + 2 * z.nbytes):
+            for triangle in reversed(self._triangles):
+                triangle.solve_transposed(z)
