@@ -1,5 +1,6 @@
 """The program, as `ssnpblup` and as `python -m ssnpblup`."""
 
+import os
 import sys
 from importlib.abc import MetaPathFinder
 
@@ -16,6 +17,8 @@ class _NoPandas(MetaPathFinder):
 
 def start() -> None:
     sys.meta_path.insert(0, _NoPandas())
+    # Arrow's own allocator holds on to much of the tables' text, where nothing else can use it.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     main(prog_name="ssnpblup")
 
 

@@ -35,7 +35,9 @@ _TOLERANCE, _CHANCE_TOLERANCE = 1e-3, 0.03
 """A variance comes out with about twice as many digits."""
 
 
-def check_base(study: Study, spec: Spec, model: MixedModel, chooses_w: bool = False, shared: Shared | None = None) -> None:
+def check_base(
+    study: Study, spec: Spec, model: MixedModel, chooses_w: bool = False, shared: Shared | None = None
+) -> None:
     """Gives warnings. To evaluate with a tuned G of observed frequencies, no solve is needed.
 
     It leaves a part of the model's preconditioner in `shared`.

@@ -18,6 +18,7 @@ from ssnpblup.model.fixed_groups import FixedGroups
 from ssnpblup.model.mixed_model import MixedModel, Solution
 from ssnpblup.model.models import Models
 from ssnpblup.model.study import Study
+from ssnpblup.runtime import heap
 from ssnpblup.runtime.progress import Stages, log
 from ssnpblup.solver.checkpoint import Checkpoint
 from ssnpblup.solver.methods import Shared
@@ -74,6 +75,11 @@ def breeding_values(study: Study, solution: Solution, groups: FixedGroups | None
     return values - base, base
 
 
+def solves_once(spec: Spec) -> bool:
+    further = spec.reliabilities.method != "none", spec.validation, spec.output.snp_tests, spec.output.fixed_errors
+    return not (any(further) or spec.model.categorical)
+
+
 def evaluate(
     models: Models,
     spec: Spec,
@@ -88,6 +94,7 @@ def evaluate(
         study, model = models.study, models.whole(spec)
     direct_fits = needs.direct_is_affordable
     model, solution = solve(model, spec.solver, shared, direct_fits, stage, convergence, guess, checkpoint)
+    heap.release()
     groups = models.fixed_groups(spec, model.least_squares)
     values, base = breeding_values(study, solution, groups)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ssnpblup.analyses.base_check import check_base
 from ssnpblup.analyses.reml import exact_needs, planned_exact
 from ssnpblup.commands.budget import structure_needs, with_sampling
-from ssnpblup.commands.preparation import prepare_inputs, read_inputs, spec_from, without_evaluation
+from ssnpblup.commands.preparation import models_of, read_inputs, spec_from, without_evaluation
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.reading import Inputs
 from ssnpblup.inputs.spec.schema import Spec
@@ -37,7 +37,7 @@ def check(
         show(f"Memory      a run needs about {memory.shown(needs.total())}; {room} is available")
         if settings.solver.start:
             StoredRun.load(settings.solver.start)
-        models = prepare_inputs(settings, inputs, needs, stage).models
+        models = models_of(settings, inputs, needs, stage)
         check_base(models.study, settings, models.whole(settings), settings.estimation.w)
         of_estimate = _memory_of_estimate(models, settings, needs) if settings.estimate else {}
     if strict:

@@ -12,7 +12,7 @@ from ssnpblup.analyses.reml.checkpoint import RoundsCheckpoint
 from ssnpblup.commands.budget import with_sampling
 from ssnpblup.commands.identity import identity_of
 from ssnpblup.commands.job import Job
-from ssnpblup.commands.preparation import prepare_inputs, read_inputs, spec_from, without_evaluation
+from ssnpblup.commands.preparation import prepare, spec_from, without_evaluation
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.results import variances
 from ssnpblup.results.folder import RUN_MANIFEST
@@ -38,8 +38,7 @@ def estimate(
     with limit(threads), job.running([*variances.FILES, *gamma_files(settings), "report.html"]):
         job.refuse_results_of("run")
         fitted = without_evaluation(settings)
-        inputs, needs = read_inputs(fitted, job.stage)
-        prepared = prepare_inputs(fitted, inputs, with_sampling(needs, fitted), job.stage)
+        prepared = prepare(fitted, job.stage, with_sampling)
         study = prepared.study
         with job.stage("model"):
             reml = Reml(prepared.models, fitted, prepared.needs)

@@ -1,23 +1,18 @@
 """The steps from a spec to a `Study`, which the commands share."""
 
-import hashlib
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
-
-from pydantic import BaseModel
 
 from ssnpblup import __version__
 from ssnpblup.analyses.categorical import chosen_categories
 from ssnpblup.analyses.validation import validation_animals
 from ssnpblup.commands.budget import estimate_needs, genotypes_on_disk
+from ssnpblup.commands.checksums import Checksums, tables_of
 from ssnpblup.inputs.covariances import read_covariances
 from ssnpblup.inputs.findings import Findings
 from ssnpblup.inputs.genotypes.control import control_genotypes, scratch_folder
 from ssnpblup.inputs.reading import Inputs, read_population
-from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.spec.loading import load_spec
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.linalg.cholesky import factoriser
@@ -83,42 +78,22 @@ def read_inputs(spec: Spec, stage: Stages, refuse_early: bool = True) -> tuple[I
     return inputs, estimate_needs(spec, population, replace(size, markers=len(genotypes.markers)), missing)
 
 
-def prepare(spec: Spec, stage: Stages) -> Prepared:
-    return prepare_inputs(spec, *read_inputs(spec, stage), stage)
+def prepare(spec: Spec, stage: Stages, with_more: Callable[[Needs, Spec], Needs] | None = None) -> Prepared:
+    """`with_more` adds what the command needs beyond an evaluation."""
+    with Checksums() as checksums:
+        checksums.begin([*tables_of(spec), *(spec.genotypes.file if spec.genotypes else ())])
+        inputs, needs = read_inputs(spec, stage)
+        needs = with_more(needs, spec) if with_more else needs
+        paths = [*tables_of(spec), *(inputs.genotypes.paths if inputs.genotypes else ())]
+        checksums.begin(paths)
+        return Prepared(models_of(spec, inputs, needs, stage), needs, checksums.of(paths))
 
 
-def prepare_inputs(spec: Spec, inputs: Inputs, needs: Needs, stage: Stages) -> Prepared:
+def models_of(spec: Spec, inputs: Inputs, needs: Needs, stage: Stages) -> Models:
     if spec.validation:
         validation_animals(inputs)  # too few are refused before the long work
     heap.release()
     on_disk = genotypes_on_disk(needs, spec) and inputs.genotypes is not None
     streamed = f"; the genotypes are streamed from a file in {scratch_folder()}" * on_disk
     log.info(f"Memory needed: about {memory.shown(needs.total(on_disk))}{streamed}")
-    paths = [*_tables_of(spec), *(inputs.genotypes.paths if inputs.genotypes else ())]
-    with ThreadPoolExecutor(1) as background:
-        checksums = background.submit(_checksums, paths)
-        if threads.count() == 1:
-            checksums.result()
-        study = study_of(spec, inputs, scratch_folder() if on_disk else None, stage)
-    return Prepared(Models(study, spec), needs, checksums.result())
-
-
-def _tables_of(value: Any) -> Iterator[Path]:
-    if isinstance(value, TableFile):
-        yield value.file
-        if value.file.name.endswith(".grm.bin"):
-            yield value.file.with_suffix(".id")
-    if isinstance(value, BaseModel | dict):
-        yield from _tables_of(list(dict(value).values()))
-    elif isinstance(value, list):
-        for item in value:
-            yield from _tables_of(item)
-
-
-def _checksums(paths: list[Path]) -> dict[str, str]:
-    checksums = {}
-    for path in dict.fromkeys(paths):
-        if path.is_file():  # a pipe cannot be read twice
-            with path.open("rb") as file:
-                checksums[str(path.resolve())] = "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
-    return checksums
+    return Models(study_of(spec, inputs, scratch_folder() if on_disk else None, stage), spec)

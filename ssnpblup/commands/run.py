@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ssnpblup.analyses.base_check import check_base
-from ssnpblup.analyses.evaluation import Evaluation, evaluate
+from ssnpblup.analyses.evaluation import Evaluation, evaluate, solves_once
 from ssnpblup.commands.identity import identity_of
 from ssnpblup.commands.job import Job
 from ssnpblup.commands.preparation import prepare, spec_from
@@ -46,7 +46,7 @@ def run(
         job.refuse_results_of("estimate")
         earlier = stored.StoredRun.load(settings.solver.start) if settings.solver.start else None
         prepared = prepare(settings, job.stage)
-        study, models, shared = prepared.study, prepared.models, Shared()
+        study, models, shared = prepared.study, prepared.models, Shared(has_one_solve=solves_once(settings))
         with job.stage("model"):
             check_base(study, settings, models.whole(settings), shared=shared)  # building the model gives more warnings
             if strict:

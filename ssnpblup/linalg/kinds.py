@@ -126,7 +126,7 @@ def _each_kind(M: Kinds, start: int, stop: int, factor: float, v: np.ndarray, ch
 
 @kernel(forceinline=True)
 def _prefetch(codes: np.ndarray, length: int, v: np.ndarray) -> None:
-    """The next chunk's runs of v. Levels such as cows' are all over memory, and too few would be on their way at once."""
+    """The next chunk's runs of v. Levels such as cows' are all over memory, and each would be waited for."""
     latest, width = -1, v.shape[1]
     for code in codes:
         if code != latest:

@@ -1,8 +1,8 @@
 """What the records say of a few regressions on levels, such as groups, once the fixed effects have their part.
 
-With Y = Z [Q J], say, that is Y'R^-1 Y - V'V, where V = L^-1 X'R^-1 Y and L L' = X'R^-1 X. V is too large to hold. But the
-levels of the first fixed term are independent of each other in L, so one pass over the records, in the order of
-those levels, can use up their rows of V as it goes.
+With Y = Z [Q J], say, that is Y'R^-1 Y - V'V, where V = L^-1 X'R^-1 Y and L L' = X'R^-1 X. V is too large to hold.
+But the levels of the first fixed term are independent of each other in L, so one pass over the records, in the order
+of those levels, can use up their rows of V as it goes.
 """
 
 from typing import TypeAlias

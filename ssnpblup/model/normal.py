@@ -22,7 +22,7 @@ from ssnpblup.runtime.jit import kernel
 
 _MOST_WAITING = 256
 _BATCH = 400_000
-"""Entries of diagonal blocks in a batch. With the blocks beside them that is some 10 MB."""
+"""Records and entries of diagonal blocks in a batch. With the blocks beside them that is some 10 MB."""
 
 
 class NormalEquations:
@@ -60,14 +60,15 @@ class NormalEquations:
         self._nodes = D.node_of_row, first_row, term, position
         self._rows = D.rows
         most_pairs = int(np.diff(self._rows.arrays[0]).max(initial=0)) * max(D.slots)
-        self._arguments = self._rows.arrays, D.records_by_node(), weights.arrays, priors, self._nodes, shapes, padded
+        self._by_node = D.records_by_node()
+        self._arguments = self._rows.arrays, self._by_node, weights.arrays, priors, self._nodes, shapes, padded
         self._limits = float(negligible), most_pairs
         self._workspace = threading.local()
 
     def batches(self, nodes: int | None = None) -> Iterator[Columns]:
         """The lower triangle's columns of the first `nodes`."""
         order = self._order[:nodes]
-        work = np.cumsum(self._ranks[:nodes] ** 2 + 4)
+        work = np.cumsum(self._ranks[:nodes] ** 2 + 4 + np.diff(self._by_node[0])[order])
         cuts = np.r_[0, np.flatnonzero(np.diff(work // _BATCH)) + 1, len(order)]
         return threads.stream(lambda i: self._columns(order[cuts[i] : cuts[i + 1]]), len(cuts) - 1)
 

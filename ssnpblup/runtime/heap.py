@@ -1,9 +1,12 @@
 """Hints to the memory allocators. They change speed and peak memory, never results."""
 
 import ctypes
+import math
+import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+import numpy as np
 import pyarrow as pa
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -15,6 +18,11 @@ def release() -> None:
     pa.default_memory_pool().release_unused()
     with suppress(AttributeError):  # only glibc has it
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def untouched_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Only the pages that are written to take memory, which is not so within the heap."""
+    return np.frombuffer(mmap.mmap(-1, 8 * math.prod(shape), mmap.MAP_PRIVATE)).reshape(shape)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from ssnpblup.linalg.blocks import dots, wide
 from ssnpblup.markers.matrix import FULL_PRECISION
 from ssnpblup.model.mixed_model import GeneticSolution, Solution
 from ssnpblup.model.terms import split_by_term
+from ssnpblup.runtime import heap
 from ssnpblup.solver.formulations import Formulation
 
 
@@ -100,7 +101,7 @@ class AbsorbedEquations(Equations):
     def error_bound(self, x: np.ndarray, r: np.ndarray) -> float:
         of_groups = 0.0
         if self.least_squares.base_equations.size:
-            shift = np.zeros(r.shape)
+            shift = heap.untouched_zeros(r.shape)
             shift[self.groups] = self.least_squares.base_equations.solve(r[self.groups])
             of_groups, shift = abs(float(dots(shift[self.groups], r[self.groups])[0])), self.multiply(shift)
             r = np.subtract(r, shift, out=shift)

@@ -24,7 +24,13 @@ from ssnpblup.solver.paper import PaperEquations
 from ssnpblup.solver.preconditioner import BlockPreconditioner, further_inverse
 from ssnpblup.solver.preconditioner.conditional import Conditional, conditional_cost
 from ssnpblup.solver.preconditioner.information import Information, animal_information
-from ssnpblup.solver.preconditioner.key_animals import KeyAnimals, KeysApart, find_key_animals, key_animals_cost
+from ssnpblup.solver.preconditioner.key_animals import (
+    KeyAnimals,
+    KeyMatrices,
+    KeysApart,
+    find_key_animals,
+    key_animals_cost,
+)
 from ssnpblup.solver.preconditioner.slow_modes import SlowModes, slow_modes_cost
 from ssnpblup.solver.preconditioner.woodbury import Woodbury
 
@@ -42,9 +48,11 @@ class Shared:
 
     conditional: Latest[tuple[LeastSquares, tuple[Structure, ...], float], Conditional] = field(default_factory=Latest)
     information: Latest[LeastSquares, Information] = field(default_factory=Latest)
-    key_animals: Latest[Markers, KeyAnimals] = field(default_factory=Latest)
+    key_animals: Latest[Markers, tuple[KeyAnimals, KeyMatrices]] = field(default_factory=Latest)
     Gw: Latest[Genomic, effects.Effects] = field(default_factory=Latest)
     squares: Latest[tuple[LeastSquares, Markers | None], ImputedSquares] = field(default_factory=Latest)
+    has_one_solve: bool = False
+    """Then the key animals' matrices are not worth their memory."""
 
 
 @dataclass(frozen=True)
@@ -108,10 +116,12 @@ def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float =
     derived = [(part, further_inverse(ls, part.term)) for part in further if part.M2.size]
     S_inverse = None
     if genomic:
-        keys = shared.key_animals.get(genomic.Zm, lambda: find_key_animals(p, genomic.Zm, information))
-        log.debug(f"Preconditioner: {len(keys.G):,} key animals")
+        kept = Latest() if shared.has_one_solve else shared.key_animals
+        keys, matrices = kept.get(genomic.Zm, lambda: find_key_animals(p, genomic.Zm, information))
+        log.debug(f"Preconditioner: {len(keys):,} key animals")
         members = [replace(g, rounded=KeysApart(genomic.Zm, keys)) if g.rounded else g for g in genetic.M2.members]
-        S_inverse = Woodbury(genetic.M2, p, genomic, keys, information)
+        S_inverse = Woodbury(genetic.M2, p, genomic, keys, matrices, information)
+        del kept, matrices
         derived.append((replace(genetic, M2=replace(genetic.M2, members=members)), S_inverse))
     heap.release()
     with threads.serial_blas():

@@ -193,6 +193,7 @@ class Run:
         return outcome
 
     def finish(self) -> Solution:
+        del self.progress.state.r, self.progress.state.direction  # the solution takes their room
         solution = self._equations.solution(self.progress.state.x)
         if self._checkpoint:
             convergence = self._convergence

@@ -45,7 +45,7 @@ class SparseEquations:
         return np.repeat(shifts.astype(np.int32), self._ranks[self._order]) + np.arange(self.nodes[-1], dtype=np.int32)
 
     def batches(self, by_pedigree: bool = False) -> Iterator[Columns]:
-        """The lower triangle of K, with K21 below it. `by_pedigree` adds the genotyped animals' columns, with A for H."""
+        """The lower triangle of K, with K21 below it. `by_pedigree` adds the genotyped animals' columns."""
         return self._normal.batches(self._animals if by_pedigree else self._sparse)
 
     def matrix(self) -> sp.csc_array:

@@ -53,8 +53,8 @@ def test_the_information_on_groups_is_that_of_the_dense_equations(tmp_path, in_s
     Z = np.kron(design.Z.matrix().toarray()[:, design.Z.first_rows[-2] :], identity)
     Y = root @ Z @ np.kron(model.base.times(np.eye(model.base.size)), np.eye(design.k))
 
-    information, whole = base_information(design, ls.weights, ls.fixed, model.base.matrix())
+    information, whole = base_information(design, ls.weights, ls.fixed, {design.genetic: model.base.matrix()})
     np.testing.assert_allclose(information, Y.T @ (Y - X @ np.linalg.lstsq(X, Y)[0]), atol=1e-8)
     np.testing.assert_allclose(whole, Y.T @ Y, atol=1e-8)
-    from_dense = base_information(design, ls.weights, ls.fixed, model.base.matrix().toarray())
+    from_dense = base_information(design, ls.weights, ls.fixed, {design.genetic: model.base.matrix().toarray()})
     np.testing.assert_allclose(from_dense, [information, whole], atol=1e-8)

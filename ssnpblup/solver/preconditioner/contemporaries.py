@@ -36,9 +36,9 @@ class Contemporaries:
     def _members(self, term: Term) -> tuple[sp.csr_array, np.ndarray]:
         """Animals x levels, with an entry for each record; and a column of the levels' records."""
         codes = term.codes[self._design.record]
-        entries = (codes >= 0).astype(np.float32), codes.clip(0), self._starts
-        members = sp.csr_array(entries, (len(self.has_records), len(term.levels)))
-        return members, members.sum(axis=0).clip(1)[:, None]
+        entries = (codes >= 0).astype(np.float32), codes.clip(0).astype(self._starts.dtype), self._starts
+        counts = np.bincount(codes + 1, minlength=len(term.levels) + 1)[1:, None].clip(1).astype(np.float32)
+        return sp.csr_array(entries, (len(self.has_records), len(counts))), counts
 
 
 @dataclass(frozen=True)

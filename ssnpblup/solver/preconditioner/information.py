@@ -30,16 +30,14 @@ class Information:
     age: np.ndarray
     """The average generation in an animal's contemporary groups, in periods from the first."""
 
-    def periods(self) -> sp.csr_array:
-        """Animals x periods: shares that add up to 1."""
-        count = int(np.ceil(self.age.max(initial=1))) + 1
-        first = self.age.astype(np.int32).clip(0, count - 2)
-        shares, columns = (
-            np.column_stack([first + 1 - self.age, self.age - first]),
-            first[:, None] + np.arange(2, dtype=np.int32),
-        )
-        starts = np.arange(0, shares.size + 1, 2, dtype=np.int32)
-        return sp.csr_array((shares.ravel(), columns.ravel(), starts), (len(first), count))
+    @property
+    def periods(self) -> int:
+        return int(np.ceil(self.age.max(initial=1))) + 1
+
+    def in_periods(self, some: slice) -> np.ndarray:
+        """Animals x some periods. An animal's shares in all of them add up to 1."""
+        distances = abs(self.age[:, None] - np.arange(self.periods, dtype=np.float32)[some])
+        return (1 - distances).clip(0)
 
 
 def animal_information(model: MixedModel) -> Information:
@@ -100,10 +98,10 @@ class KeyInformation:
         _add_up(*self._flows, self.weights, self._patterns, B.T)
         return B
 
-    def of_shifts(self, shifts: sp.csr_array) -> np.ndarray:
+    def of_shifts(self, shifts: np.ndarray) -> np.ndarray:
         """[patterns P]' B times each column."""
-        weighted = (sp.diags_array(self.weights) @ shifts).T.tocsr()
-        return np.hstack([weighted @ self._patterns, (weighted @ self.P).toarray()]).T.astype(float)
+        weighted = self.weights[:, None] * shifts
+        return np.vstack([self._patterns.T @ weighted, self.P.T @ weighted]).astype(float)
 
 
 @kernel

@@ -93,11 +93,21 @@ class KeyAnimals:
     others: np.ndarray
     """A mask of the genotyped animals."""
     Zm: Markers
-    G: np.ndarray
-    A: np.ndarray
-    """S Zm, and S G S' and S A22 S'."""
+    """S Zm"""
     linkage: Linkage
     """Of an average other animal."""
+
+    def __len__(self) -> int:
+        return self.S.shape[0]
+
+
+@dataclass(frozen=True)
+class KeyMatrices:
+    """Needed only while an inverse is made."""
+
+    G: np.ndarray
+    A: np.ndarray
+    """S G S' and S A22 S'."""
     scores: np.ndarray
     """S Zm V"""
 
@@ -116,7 +126,7 @@ class KeysApart:
         if digits > 1:
             return self.Zm.rounded_transposed_times(v, digits)
         key = np.flatnonzero(~self.keys.others)
-        of_keys = np.r_[np.zeros((len(self.keys.G) - len(key), v.shape[1])), v[key]]
+        of_keys = np.r_[np.zeros((len(self.keys) - len(key), v.shape[1])), v[key]]
         of_keys, from_keys = self.keys.Zm.rounded_transposed_times(of_keys, digits + 1)
         v, product = self.Zm.rounded_transposed_times(scale_rows(1.0 * self.keys.others, v), digits)
         v[key] = of_keys[len(of_keys) - len(key) :]
@@ -124,7 +134,7 @@ class KeysApart:
         return v, product
 
 
-def find_key_animals(p: Partition, Zm: Markers, information: Information) -> KeyAnimals:
+def find_key_animals(p: Partition, Zm: Markers, information: Information) -> tuple[KeyAnimals, KeyMatrices]:
     b = information.carried.sum(axis=1)
     runs = runs_of(np.zeros(Zm.X.shape[1]) if Zm.chromosomes is None else Zm.chromosomes)
     size = choose_size(p.pedigree.size, *Zm.X.shape, len(runs) - 1, information.own.shape[1], b[p.genotyped].sum())
@@ -157,7 +167,7 @@ def find_key_animals(p: Partition, Zm: Markers, information: Information) -> Key
     heap.release()
     key_markers = replace(Zm, X=X.with_combinations(combinations))
     G, A = key_markers.G(np.float32), _relationships(p, S, dense)
-    return KeyAnimals(keys, SparseRows(S), SparseRows(S.T), others, key_markers, G, A, linkage, scores)
+    return KeyAnimals(keys, SparseRows(S), SparseRows(S.T), others, key_markers, linkage), KeyMatrices(G, A, scores)
 
 
 def _outstanding(Zm: Markers, of_keys: Markers) -> np.ndarray:
@@ -253,9 +263,10 @@ def _relationships(p: Partition, S: sp.csr_array, imputed: int) -> np.ndarray:
     A = np.zeros((S.shape[0],) * 2, np.float32, order="F")
     p.reduced.add_submatrix(p.genotyped_in_reduced[S[imputed:].indices], 1.0, A[imputed:, imputed:])
 
-    def of_block(first: int) -> None:
-        some = slice(first, min(first + 16, imputed))
-        A[:, some] = S @ p.A22_times(S[some].T.toarray())
+    blocks = list(batches(imputed, threads.count() * p.reduced.size))
 
-    threads.each(lambda block: of_block(16 * block), -(-imputed // 16))
+    def of_block(block: int) -> None:
+        A[:, blocks[block]] = S @ p.A22_times(S[blocks[block]].T.toarray())
+
+    threads.each(of_block, len(blocks))
     return A

@@ -58,7 +58,7 @@ class ShapeFinder:
 
     def find(self, contemporaries: Contemporaries) -> SlowShapes:
         base, own, groups = self._model.base, self._information.own, self._weightiest_groups()
-        periods = self._information.periods().shape[1] * (1 + bool(self._S))
+        periods = self._information.periods * (1 + bool(self._S))
         count, step = periods + len(groups), -(-len(own) // SAMPLE)
         u, x = np.empty((len(own), count), np.float32), np.zeros((self._M2.size, count))
         missed = np.empty((len(own), len(groups) * bool(self._S)), np.float32)
@@ -82,6 +82,9 @@ class ShapeFinder:
                 Q += difference
             u[:, shapes] = Q
 
+        of_missed = missed.T @ missed if self._S else np.zeros((len(groups),) * 2)
+        del missed
+
         g = np.zeros((base.size, count + len(groups)))
         g[groups, periods:count], g[groups, count:] = -np.eye(len(groups)), np.eye(len(groups))
         random = g[: base.groups * base.random]
@@ -91,9 +94,9 @@ class ShapeFinder:
         of_groups = slice(periods, count)
         return SlowShapes(
             Shapes(u @ slow[:count].astype(np.float32), x @ slow[:count], g @ slow),
-            Shapes(u[:, of_groups], x[:, of_groups], g[:, of_groups]),
+            Shapes(u[:, of_groups].copy(), x[:, of_groups].copy(), g[:, of_groups]),
             prior[of_groups, of_groups],
-            missed.T @ missed if self._S else np.zeros((len(groups),) * 2),
+            of_missed,
         )
 
     def _weightiest_groups(self) -> np.ndarray:
@@ -108,18 +111,19 @@ class ShapeFinder:
 
         The two must be free to mix: no preconditioner knows their ratio well enough to leave a generation level.
         """
-        ls, p, periods = self._model.least_squares, self._model.partition, self._information.periods()
-        shifts = periods.multiply(self._information.own[:, self._best, None]).tocsc()
-        for some in batches(periods.shape[1], ls.size):
+        ls, p, periods = self._model.least_squares, self._model.partition, self._information.periods
+        for some in batches(periods, ls.size):
             r = zeros(ls.size, some.stop - some.start)
-            ls.genetic(r)[:, self._best] = shifts[:, some].toarray()
+            ls.genetic(r)[:, self._best] = self._information.own[:, self._best, None] * self._information.in_periods(
+                some
+            )
             r = self._K.forward(r)
             for term in self._model.terms:
                 term.of(r)[term.structure.derived] = 0
             self._K.backward(r)
             yield ls.genetic(r)[:, self._best], np.zeros((self._M2.size, 1))
         if self._S:
-            for wider in batches(periods.shape[1], self._M2.size):  # a product with the genotypes is worth sharing
+            for wider in batches(periods, self._M2.size):  # a product with the genotypes is worth sharing
                 x, u2 = self._M2.rounded_M(self._S.following(self._S.periods[:, wider]), DIGITS)
                 for some in batches(x.shape[1], self._rows):
                     yield p.impute(u2[:, some]), x[:, some]
@@ -133,12 +137,12 @@ class ShapeFinder:
 
     def _prior(self, u: np.ndarray, x: np.ndarray) -> np.ndarray:
         """W'H^-1 W"""
-        prior = x.T @ self._M2.G_inverse(x) if x.size else np.zeros((u.shape[1],) * 2)
+        prior = np.zeros((u.shape[1],) * 2)
         for some in batches(len(prior), self._rows):
             columns = u[:, some].astype(float)
             product = np.zeros(columns.shape)
             self._model.H.add_precision(columns, product)
-            prior[:, some] += tall_products(u, product, float)
+            prior[:, some] = tall_products(u, product, float) + x.T @ self._M2.G_inverse(x[:, some])
         return (prior + prior.T) / 2
 
 

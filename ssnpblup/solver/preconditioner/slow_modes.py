@@ -39,9 +39,6 @@ from ssnpblup.solver.preconditioner.shapes import (
 )
 from ssnpblup.solver.preconditioner.woodbury import Woodbury
 
-_OF_COHORTS = 0.9
-_UNAIDED = 1
-
 
 def slow_modes_cost(size: Size) -> tuple[float, float]:
     """Bytes that they hold, and that are taken beyond those while they are made."""
@@ -70,7 +67,7 @@ class _Further:
     """What is added to the inverse curvature of each, among the canonical effects."""
 
     def probe(self) -> np.ndarray:
-        """A shape of length 1 whose curvature is the cohorts' average: with random signs, all that links them cancels."""
+        """A shape of length 1 whose curvature is the cohorts' average: random signs cancel what links them."""
         shape = self.cohorts @ np.random.default_rng(0).choice([-1.0, 1.0], (self.cohorts.shape[1], 1))
         return (shape / np.linalg.norm(shape)).astype(np.float32)
 
@@ -97,7 +94,7 @@ class SlowModes:
         del contemporaries
         self._of_periods, unaided = self._inverse_curvatures(total, information)
         self._of_groups = _inverses_of_groups(shapes, information, unaided)
-        del total
+        del total, shapes
 
         # u2 = M2 x must hold to the last digit. The other animals' values are free, and take half the memory.
         self._x, self._g = np.hstack([periods.x, groups.x]), np.hstack([periods.g, groups.g])
@@ -154,7 +151,9 @@ class SlowModes:
         And how many times more the records say of each effect when no further effect takes a part.
         """
         ls, count = self._model.least_squares, total.shape[1]
-        shares = {ls.design.genetic: total} | {own.term.number: np.hstack([own.W, own.probe()]) for own in self._further}
+        shares = {ls.design.genetic: total} | {
+            own.term.number: np.hstack([own.W, own.probe()]) for own in self._further
+        }
         T = block_diag(*(np.kron(np.eye(W.shape[1]), ls.roots[term].matrix) for term, W in shares.items()))
         data, whole = (T.T @ matrix @ T for matrix in base_information(ls.design, ls.weights, ls.fixed, shares))
 
@@ -163,7 +162,7 @@ class SlowModes:
             end += (own.W.shape[1] + 1) * own.term.root.rank
             probe, prior = slice(end - own.term.root.rank, end), np.eye(own.term.root.rank)
             shares_left, vectors = eigh(_semidefinite(data[probe, probe]) + prior, whole[probe, probe] + prior)
-            own.of_cohorts, is_shape[probe] = _OF_COHORTS * vectors * (1 / shares_left - 1).clip(0) @ vectors.T, False
+            own.of_cohorts, is_shape[probe] = vectors * (1 / shares_left - 1).clip(0) @ vectors.T, False
 
         values, vectors = np.linalg.eigh(data[np.ix_(is_shape, is_shape)])
         unabsorbed = np.diag(whole)[: count * ls.rank].reshape(count, ls.rank).sum(axis=0)
@@ -178,6 +177,6 @@ def _semidefinite(matrix: np.ndarray) -> np.ndarray:
 
 def _inverses_of_groups(shapes: SlowShapes, information: Information, unaided: np.ndarray) -> np.ndarray:
     """Of the curvatures, for each effect. The records see only where a shape misses its group's column."""
-    shares = information.own.sum(axis=0) / max(information.own.sum(), 1e-30) * unaided.clip(1, 1e6) * _UNAIDED
+    shares = information.own.sum(axis=0) / max(information.own.sum(), 1e-30) * unaided.clip(1, 1e6)
     curvatures = [shapes.prior + share * shapes.missed for share in shares]
     return np.array([pinvh(own, rtol=REPEATED) if own.size else own for own in curvatures])

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import blas
 
-from ssnpblup.linalg.blocks import combine, wide
+from ssnpblup.linalg.blocks import batches, combine, wide
 from ssnpblup.linalg.dense import invert, symmetric
 from ssnpblup.model.genomic import Genomic
 from ssnpblup.pedigree.partition import Partition
@@ -24,7 +24,7 @@ from ssnpblup.runtime.meter import metered
 from ssnpblup.solver import effects
 from ssnpblup.solver.effects import Effects
 from ssnpblup.solver.preconditioner.information import Information, KeyInformation
-from ssnpblup.solver.preconditioner.key_animals import MOST_CLASSES, KeyAnimals
+from ssnpblup.solver.preconditioner.key_animals import MOST_CLASSES, KeyAnimals, KeyMatrices
 from ssnpblup.solver.stack import Stack
 
 _SLACK = 1e-4
@@ -39,9 +39,17 @@ the strongest linkage lays the two ranges over each other, and saves a third of 
 
 
 class Woodbury:
-    def __init__(self, M2: Stack, p: Partition, genomic: Genomic, keys: KeyAnimals, information: Information) -> None:
+    def __init__(
+        self,
+        M2: Stack,
+        p: Partition,
+        genomic: Genomic,
+        keys: KeyAnimals,
+        matrices: KeyMatrices,
+        information: Information,
+    ) -> None:
         self._M2, self._keys = M2, keys
-        self._U = Stack([self._of_key_animals(group) for group in M2.members], len(keys.G))
+        self._U = Stack([self._of_key_animals(group) for group in M2.members], len(keys))
         others = information.carried[p.genotyped[keys.others]].sum(axis=0)
         self._classes = _classes(information.carried[keys.keys.animals], information.own.sum(axis=0), others)
         for members in self._classes:
@@ -58,10 +66,11 @@ class Woodbury:
             B[np.diag_indices_from(B)] += 1e-8 * max(B.diagonal().max(), 1)  # a key animal may have no information
             B_inverse = invert(B)
             if number == 0:
-                self.periods = blas.dsymm(1.0, B_inverse, at_keys.of_shifts(information.periods()), lower=1)
+                shifts = map(information.in_periods, batches(information.periods, len(own)))
+                self.periods = blas.dsymm(1.0, B_inverse, np.hstack([*map(at_keys.of_shifts, shifts)]), lower=1)
                 """The key animals' values that best follow a shift of each period's records."""
             del at_keys
-            return self._inverse(genomic, B_inverse, self._classes[number][0])
+            return self._inverse(genomic, matrices, B_inverse, self._classes[number][0])
 
         self._inverses = threads.each_with_blas(of_class, len(self._classes))
         self._bytes = sum(W.nbytes for W in self._inverses) + 4 * keys.linkage.V.nbytes
@@ -105,13 +114,13 @@ class Woodbury:
                 own[:] = group.G(v)
         return out
 
-    def _inverse(self, genomic: Genomic, W: np.ndarray, effect: int) -> np.ndarray:
+    def _inverse(self, genomic: Genomic, matrices: KeyMatrices, W: np.ndarray, effect: int) -> np.ndarray:
         """(B^-1 + U D^-1 U')^-1, in the place of B^-1."""
         keys = self._keys
-        shrunk = keys.scores * np.sqrt(self._shrink[:, :, effect].ravel())
-        G = blas.ssyrk(-genomic.beta, shrunk.T, beta=genomic.beta, c=keys.G, trans=1, lower=1)
+        shrunk = matrices.scores * np.sqrt(self._shrink[:, :, effect].ravel())
+        G = blas.ssyrk(-genomic.beta, shrunk.T, beta=genomic.beta, c=matrices.G, trans=1, lower=1)
         del shrunk
-        G += np.float32(genomic.alpha) * keys.A
+        G += np.float32(genomic.alpha) * matrices.A
         W += G
         W = blas.dsyr(genomic.a, keys.S @ np.ones(keys.S.shape[1]), a=W, lower=1, overwrite_a=1)
         W[np.diag_indices_from(W)] += _SLACK * genomic.Gw.diagonal

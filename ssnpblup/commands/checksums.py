@@ -1,0 +1,68 @@
+"""The checksums of the input files, worked out while the files are read."""
+
+import hashlib
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel
+
+from ssnpblup.inputs.spec.files import TableFile
+from ssnpblup.runtime import threads
+
+_CHUNK = 1 << 20
+
+
+class Checksums:
+    """A context, whose end stops what is left: a refusal of the input must not wait for them."""
+
+    def __init__(self) -> None:
+        self._background, self._ended = ThreadPoolExecutor(1), threading.Event()
+        self._begun: dict[Path, Future[str]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._ended.set()
+        self._background.shutdown(cancel_futures=True)
+
+    def begin(self, paths: Iterable[Path]) -> None:
+        """Only if there is a thread to spare."""
+        if threads.count() > 1:
+            for path in _files(paths):
+                if path not in self._begun:
+                    self._begun[path] = self._background.submit(self._of_file, path)
+
+    def of(self, paths: Iterable[Path]) -> dict[str, str]:
+        return {
+            str(path.resolve()): self._begun[path].result() if path in self._begun else self._of_file(path)
+            for path in _files(paths)
+        }
+
+    def _of_file(self, path: Path) -> str:
+        digest, buffer = hashlib.sha256(), memoryview(bytearray(_CHUNK))
+        with path.open("rb", buffering=0) as file:
+            while not self._ended.is_set() and (count := file.readinto(buffer)):
+                digest.update(buffer[:count])
+        return "sha256:" + digest.hexdigest()
+
+
+def tables_of(value: Any) -> Iterator[Path]:
+    """All that a spec, or a part of one, names."""
+    if isinstance(value, TableFile):
+        yield value.file
+        if value.file.name.endswith(".grm.bin"):
+            yield value.file.with_suffix(".id")
+    if isinstance(value, BaseModel | dict):
+        yield from tables_of(list(dict(value).values()))
+    elif isinstance(value, list):
+        for item in value:
+            yield from tables_of(item)
+
+
+def _files(paths: Iterable[Path]) -> list[Path]:
+    """A pipe cannot be read twice."""
+    return [path for path in dict.fromkeys(paths) if path.is_file()]
