@@ -7,6 +7,7 @@ from benchmarks import (
     categorical,
     changes,
     convergence,
+    cost_model,
     dosages,
     gamma,
     hard,
@@ -27,8 +28,8 @@ from benchmarks import (
 
 BENCHMARKS = {
     "kernels": kernels.products,
-    "regional": many_traits.regional,
-    "national": many_traits.national,
+    "routines": many_traits.routines,
+    "cost-model": cost_model.fit_and_test,
     "threads": many_traits.two_threads,
     "operators": many_traits.operators,
     "memory": memory.against_peak,

@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,14 @@ from ssnpblup.results.folder import COMPARE_MANIFEST, RUN_MANIFEST
 ROOT = Path(__file__).resolve().parents[1]
 POPULATIONS = Path(os.environ.get("POPULATIONS", ROOT / "populations")).resolve()
 THREADS = 2
+
+T = TypeVar("T")
+
+
+def chosen(cases: dict[str, T], usual: Iterable[str] | None = None) -> dict[str, T]:
+    """Those that CASES names, with commas between; or else the usual ones, or all."""
+    labels = os.environ["CASES"].split(",") if "CASES" in os.environ else usual or cases
+    return {label: cases[label] for label in labels if label in cases}
 
 
 def population(size: str) -> Path:
@@ -63,6 +72,11 @@ class Run:
 
     def values(self) -> pd.DataFrame:
         return self.table("breeding_values")[self.summary["effects"]]
+
+    def estimated_mb(self) -> float:
+        """The last figure in the log."""
+        number, unit = re.findall(r"Memory needed: about ([\d.,]+) (.)B", (self.folder / "run.log").read_text())[-1]
+        return float(number.replace(",", "")) * (1000 if unit == "G" else 1)
 
     def error_against(self, reference: "Run") -> float:
         """eq. 66, for the genetic effect where it is largest."""

@@ -1,15 +1,20 @@
-"""Routine evaluations, in units of R: the first release's time for one trait on the same population."""
+"""Routine evaluations of every species, beside the paper's own method."""
 
 import os
 import re
 import subprocess
 import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from benchmarks.common import ROOT, THREADS, Run, header, population, row, run, spec_of, unpacked
+import psutil
 
-RELEASE = "d5e0813"
+from benchmarks.common import ROOT, THREADS, chosen, header, population, row, run, spec_of
+
+_BASELINE = "solver={formulation: 6, preconditioner: none, max_iterations: 100000}"
 
 
 def routine(size: str, model: str) -> Path:
@@ -20,73 +25,77 @@ def routine(size: str, model: str) -> Path:
     return spec
 
 
-def release_seconds(size: str) -> float:
-    """R. The release runs on the same libraries."""
-    run(population("tiny") / "run.yaml", name="release", code=unpacked(RELEASE))  # it compiles
-    return run(population(size) / "run.yaml", name="release", code=unpacked(RELEASE)).seconds
+def workloads() -> dict[str, Callable[[], Path]]:
+    """What makes each one's spec."""
+    specs: dict[str, Callable[[], Path]] = {"regional": partial(spec_of, "regional")}
+    specs |= {f"regional {name}": partial(routine, "regional", name) for name in ("field", "pigs", "dairy", "dairy3")}
+    specs |= {size: partial(spec_of, size) for size in ("beef-0.2", "broilers-1", "salmon-1", "national", "beef-1")}
+    specs |= {f"national {name}": partial(routine, "national", name) for name in ("pigs", "dairy3")}
+    return specs | {"continental": partial(spec_of, "continental")}
 
 
-def _table(size: str, cases: dict[str, tuple]) -> None:
-    """R is measured before and after each case, since the machine's speed drifts. CASES picks some by name."""
-    header(size, "k", "iterations", "error bound", "seconds", "R", "in R", "peak MB", "estimated")
-    for arguments in cases.values():
-        run(population("tiny") / arguments[0].relative_to(population(size)), *arguments[1:])  # it compiles
-    before = release_seconds(size)
-    for label, arguments in cases.items():
-        if label in os.environ.get("CASES", label).split(","):
-            result, after = run(*arguments), release_seconds(size)
-            row(label, *_figures(result, (before + after) / 2))
-            before = after
+def compile_all(*settings: str, code: Path = ROOT) -> None:
+    for spec in (routine("tiny", "dairy"), routine("tiny", "pigs"), spec_of("beef-0.01"), spec_of("tiny")):
+        run(spec, *settings, code=code)
 
 
-def _figures(result: Run, R: float) -> list[str]:
-    summary = result.summary
-    estimate = re.findall(r"Memory needed: about (.*)", (result.folder / "run.log").read_text())[0]
-    solve = [str(len(summary["effects"])), str(summary["iterations"]), f"{summary['error_bound']:.0e}"]
-    seconds = [f"{result.seconds:.1f}", f"{R:.1f}", f"{result.seconds / R:.2f}"]
-    return [*solve, *seconds, f"{summary['peak_memory_mb']:,}", estimate]
+def routines() -> None:
+    """CASES picks some by name. The baseline is stopped after BASELINE seconds, and 0 leaves it out."""
+    limit = float(os.environ.get("BASELINE", 600))
+    compile_all()
+    run(spec_of("tiny"), _BASELINE)
+    columns = "iterations", "seconds", "peak MB"
+    header("", "k", "error bound", *columns, "estimated MB", *(f"baseline: {name}" for name in columns))
+    for label, spec in chosen(workloads()).items():
+        result = run(spec())
+        summary, baseline = result.summary, _baseline(spec(), limit) if limit else [""] * 3
+        solve = len(summary["effects"]), f"{summary['error_bound']:.0e}", summary["iterations"]
+        memory = f"{summary['peak_memory_mb']:,}", f"{result.estimated_mb():,.0f}"
+        row(label, *solve, f"{result.seconds:.1f}", *memory, *baseline)
 
 
-def _routines(size: str, models: list[str]) -> dict[str, tuple]:
-    for model in models:
-        routine("tiny", model)
-    return {model: (routine(size, model),) for model in models}
-
-
-def regional() -> None:
-    cases = {"one trait": (population("regional") / "run.yaml",)}
-    _table("regional", cases | _routines("regional", ["field", "pigs", "dairy", "dairy3"]))
-
-
-def national() -> None:
-    cases = {"one trait": (population("national") / "run.yaml",)}
-    _table("national", cases | _routines("national", ["pigs", "dairy3"]))
+def _baseline(spec: Path, limit: float) -> list[str]:
+    """Iterations, seconds and peak MB; or how far it got."""
+    options = "--output", spec.parent / "baseline", "--threads", str(THREADS), f"--set={_BASELINE}"
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([sys.executable, "-m", "ssnpblup", "run", spec, *options], cwd=ROOT, stderr=subprocess.PIPE)
+    while process.poll() is None and time.perf_counter() - start < limit:
+        with suppress(psutil.NoSuchProcess):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.05)
+    seconds, is_done = time.perf_counter() - start, process.poll() == 0
+    with suppress(psutil.NoSuchProcess):
+        process.kill()
+    said = process.communicate()[1].decode()
+    if is_done:
+        return [re.findall(r"equations in ([\d,]+) iterations", said)[0], f"{seconds:.1f}", f"{peak / 1e6:,.0f}"]
+    reached = re.findall(r"iteration ([\d,]+), residual (\S+)", said)[-1:]
+    return ["".join(f"{count}, to {left}" for count, left in reached), f"over {limit:.0f}", f"{peak / 1e6:,.0f}"]
 
 
 def two_threads() -> None:
+    """The two take turns, and the quickest of ROUNDS counts."""
+    compile_all()
     header("seconds", "one thread", "two threads", "ratio", "ratio of the iterations alone")
-    for label, spec in {
-        "regional pigs": routine("regional", "pigs"),
-        "national": population("national") / "run.yaml",
-    }.items():
-        one, two = run(spec, threads=1), run(spec, threads=2)
+    for label, spec in chosen(workloads(), ["regional pigs", "national"]).items():
+        rounds = [
+            [run(spec(), name="other", threads=n) for n in (1, 2)] for _ in range(int(os.environ.get("ROUNDS", 2)))
+        ]
+        one, two = (min(runs, key=lambda result: result.seconds) for runs in zip(*rounds, strict=True))
         solving = one.summary["seconds"]["solving"] / two.summary["seconds"]["solving"]
         row(label, f"{one.seconds:.1f}", f"{two.seconds:.1f}", f"{one.seconds / two.seconds:.2f}", f"{solving:.2f}")
 
 
 def operators() -> None:
     """Milliseconds in an iteration, and in brackets GB/s, as `--verbose` gives them. CASES picks some by name."""
-    specs = {name: partial(routine, "regional", name) for name in ("pigs", "dairy", "dairy3")}
-    specs |= {name: partial(spec_of, name) for name in ("beef-0.2", "national")}
     columns = {}
-    for label, spec in specs.items():
-        if label in os.environ.get("CASES", label).split(","):
-            options = "--output", spec().parent / "results", "--threads", str(THREADS), "--verbose"
-            command = [sys.executable, "-m", "ssnpblup", "run", spec(), *options]
-            said = subprocess.run(command, check=True, cwd=ROOT, capture_output=True, text=True).stderr
-            costs = re.findall(r"An iteration's (.+): ([\d.,]+) ms(?:.*, ([\d.]+) GB/s)?", said)
-            columns[label] = {name: f"{ms} ({speed})" if speed else ms for name, ms, speed in costs}
-            columns[label]["eigenvalues"] = re.findall(r"after preconditioning: (.*)", said)[-1]
+    for label, spec in chosen(workloads(), ["regional pigs", "regional dairy", "beef-0.2", "national"]).items():
+        options = "--output", spec().parent / "operators", "--threads", str(THREADS), "--verbose"
+        command = [sys.executable, "-m", "ssnpblup", "run", spec(), *options]
+        said = subprocess.run(command, check=True, cwd=ROOT, capture_output=True, text=True).stderr
+        costs = re.findall(r"An iteration's (.+): ([\d.,]+) ms(?:.*, ([\d.]+) GB/s)?", said)
+        columns[label] = {name: f"{ms} ({speed})" if speed else ms for name, ms, speed in costs}
+        columns[label]["eigenvalues"] = re.findall(r"after preconditioning: (.*)", said)[-1]
     header("", *columns)
     for name in dict.fromkeys(name for column in columns.values() for name in column):
         row(name, *(column.get(name, "") for column in columns.values()))

@@ -1,30 +1,19 @@
 """The memory that a command says that it needs, against its peak. It must be 1 to 1.5 times that."""
 
-import os
-import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from benchmarks import categorical, variants
-from benchmarks.common import Run, header, population, row, run, spec_of
-from benchmarks.many_traits import routine
+from benchmarks.common import chosen, header, population, row, run, spec_of
+from benchmarks.many_traits import workloads
 
 _LOWEST, _HIGHEST = 1, 1.5
 
 
-def estimated_mb(result: Run) -> float:
-    """The last figure in the log."""
-    number, unit = re.findall(r"Memory needed: about ([\d.,]+) (.)B", (result.folder / "run.log").read_text())[-1]
-    return float(number.replace(",", "")) * (1000 if unit == "G" else 1)
-
-
 def _cases() -> dict[str, tuple[Callable[[], Path], str, list[str]]]:
     regional, folder = partial(spec_of, "regional"), partial(population, "regional")
-    runs = {size: partial(spec_of, size) for size in ("tiny", "small", "regional", "national", "continental")}
-    runs |= {size: partial(spec_of, size) for size in ("beef-0.2", "beef-1", "broilers-1", "salmon-1")}
-    runs |= {f"regional {name}": partial(routine, "regional", name) for name in ("field", "pigs", "dairy", "dairy3")}
-    runs |= {f"national {name}": partial(routine, "national", name) for name in ("pigs", "dairy3")}
+    runs = {size: partial(spec_of, size) for size in ("tiny", "small")} | workloads()
     runs["regional maternal"] = partial(variants.maternal, "regional")
     runs["regional social"] = lambda: categorical.social_spec(folder(), folder() / "social", 5)
     small, approximate = partial(spec_of, "small"), "reliabilities=approximate"
@@ -54,13 +43,12 @@ def against_peak() -> None:
     """CASES picks some by name. A run that compiles is repeated, since the compiler's memory is not in the estimate."""
     header("", "command", "seconds", "peak MB", "estimated MB", "ratio")
     outside = []
-    for label, (spec, command, settings) in _cases().items():
-        if label in os.environ.get("CASES", label).split(","):
-            once = partial(run, spec(), *settings, name=f"memory-{command}", command=command)
-            if "Compiling" in ((result := once()).folder / "run.log").read_text():
-                result = once()
-            peak, estimate = result.summary["peak_memory_mb"], estimated_mb(result)
-            row(label, command, f"{result.seconds:.1f}", f"{peak:,}", f"{estimate:,.0f}", f"{estimate / peak:.2f}")
-            outside += [label] * (not _LOWEST <= estimate / peak <= _HIGHEST)
+    for label, (spec, command, settings) in chosen(_cases()).items():
+        once = partial(run, spec(), *settings, name=f"memory-{command}", command=command)
+        if "Compiling" in ((result := once()).folder / "run.log").read_text():
+            result = once()
+        peak, estimate = result.summary["peak_memory_mb"], result.estimated_mb()
+        row(label, command, f"{result.seconds:.1f}", f"{peak:,}", f"{estimate:,.0f}", f"{estimate / peak:.2f}")
+        outside += [label] * (not _LOWEST <= estimate / peak <= _HIGHEST)
     if outside:
         raise SystemExit(f"The estimate is not {_LOWEST} to {_HIGHEST} times the peak for: {', '.join(outside)}")

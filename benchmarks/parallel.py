@@ -1,25 +1,28 @@
 """Threads, MPI ranks, and genotypes on disk."""
 
+import os
 import shutil
 import sys
 from pathlib import Path
 
-from benchmarks.common import header, population, row, run, warm_up
+from benchmarks.common import chosen, header, row, run, spec_of, warm_up
 
 
 def ranks_and_disk() -> None:
+    """SIZE picks the population, and CASES some of the rows. `national` runs before and after the first of them."""
     warm_up()
-    spec = population("national") / "run.yaml"
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    header("national", "seconds", "against two threads", "seconds an iteration", "peak MB of each rank", "difference")
-    reference = run(spec)
+    size = os.environ.get("SIZE", "continental")
+    spec, mpiexec = spec_of(size), shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    before, reference, after = (run(each) for each in (spec_of("national"), spec, spec_of("national")))
+    print(f"`national` took {before.seconds:.1f} s before, and {after.seconds:.1f} s after.\n")
+    header(size, "seconds", "against two threads", "seconds an iteration", "peak MB of each rank", "difference")
     cases = {
-        "one process, two threads": lambda: reference,
-        "two ranks, one thread each": lambda: run(spec, name="other", prefix=[mpiexec, "-n", "2"], threads=1),
-        "one process, one thread": lambda: run(spec, name="other", threads=1),
-        "two threads, genotypes on disk": lambda: run(spec, "genotypes.storage=disk", name="other"),
+        "two threads": lambda: reference,
+        "two ranks": lambda: run(spec, name="other", prefix=[mpiexec, "-n", "2"], threads=1),
+        "one thread": lambda: run(spec, name="other", threads=1),
+        "on disk": lambda: run(spec, "genotypes.storage=disk", name="other"),
     }
-    for label, case in cases.items():
+    for label, case in chosen(cases).items():
         result = case()
         peaks = " and ".join(f"{mb:,}" for mb in result.summary["peak_memory_mb_by_rank"])
         iteration = result.table("convergence").seconds.diff().median()

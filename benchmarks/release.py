@@ -3,17 +3,18 @@
 import os
 import subprocess
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import ssnpblup
 from benchmarks import categorical, variants
-from benchmarks.common import ROOT, header, population, row, run, spec_of, unpacked
-from benchmarks.many_traits import routine
+from benchmarks.common import ROOT, chosen, header, population, row, run, spec_of, unpacked
+from benchmarks.many_traits import compile_all, routine, workloads
 
 COMMIT = os.environ.get("COMMIT", "1b819ab")
+_SPECIES = [f"regional {name}" for name in ("pigs", "dairy", "dairy3")]
+_SPECIES += ["beef-0.2", "broilers-1", "salmon-1", "national", "national reliabilities"]
 _REML = "estimate={method: sampled, w: true}", "model.h2=0.15"
 
 
@@ -79,38 +80,22 @@ def seconds() -> None:
 
 def species() -> None:
     """Each species' routine evaluation. The two codes take turns, and the quickest of ROUNDS counts."""
-    cases = {f"regional {model}": partial(routine, "regional", model) for model in ("pigs", "dairy", "dairy3")}
-    cases |= {size: partial(spec_of, size) for size in ("beef-0.2", "broilers-1", "salmon-1", "national")}
-    work = {label: (spec, []) for label, spec in cases.items()}
-    work["national reliabilities"] = cases["national"], ["reliabilities=approximate"]
-    codes = unpacked(COMMIT), ROOT
-    for code in codes:  # they compile
-        for spec in (routine("tiny", "dairy"), routine("tiny", "pigs"), spec_of("beef-0.01"), spec_of("tiny")):
-            run(spec, "reliabilities=approximate" if spec == spec_of("tiny") else "reliabilities=none", code=code)
-    header(
-        "",
-        *(f"{name}{when}" for name in ("iterations", "seconds", "peak MB") for when in (f" at {COMMIT}", "")),
-        "times as fast",
-        "difference",
-    )
-    for label, (spec, settings) in work.items():
-        if label in os.environ.get("CASES", label).split(","):
-            rounds = [
-                [
-                    run(spec(), *settings, name=name, code=code)
-                    for name, code in zip(("then", "now"), codes, strict=True)
-                ]
-                for _ in range(int(os.environ.get("ROUNDS", 1)))
-            ]
-            seconds, (then, now) = np.min([[result.seconds for result in pair] for pair in rounds], axis=0), rounds[-1]
-            iterations, peaks = (
-                [result.summary[key] for result in (then, now)] for key in ("iterations", "peak_memory_mb")
-            )
-            row(
-                label,
-                *iterations,
-                *seconds.round(1),
-                *peaks,
-                f"{seconds[0] / seconds[1]:.2f}",
-                f"{now.error_against(then):.0e}",
-            )
+    codes, reliabilities = (unpacked(COMMIT), ROOT), "reliabilities=approximate"
+    work = {label: (spec, []) for label, spec in workloads().items()}
+    work["national reliabilities"] = work["national"][0], [reliabilities]
+    for code in codes:
+        compile_all(code=code)
+        run(spec_of("tiny"), reliabilities, code=code)
+    paired = [f"{name}{when}" for name in ("iterations", "seconds", "peak MB") for when in (f" at {COMMIT}", "")]
+    header("", *paired, "times as fast", "difference")
+    for label, (spec, settings) in chosen(work, _SPECIES).items():
+        rounds = [
+            [run(spec(), *settings, name=name, code=code) for name, code in zip(("then", "now"), codes, strict=True)]
+            for _ in range(int(os.environ.get("ROUNDS", 1)))
+        ]
+        seconds, (then, now) = np.min([[result.seconds for result in pair] for pair in rounds], axis=0), rounds[-1]
+        iterations, peaks = (
+            [result.summary[key] for result in (then, now)] for key in ("iterations", "peak_memory_mb")
+        )
+        ratio, difference = f"{seconds[0] / seconds[1]:.2f}", f"{now.error_against(then):.0e}"
+        row(label, *iterations, *seconds.round(1), *peaks, ratio, difference)

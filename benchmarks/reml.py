@@ -14,7 +14,6 @@ import yaml
 import ssnpblup
 from benchmarks import variants
 from benchmarks.common import ROOT, THREADS, header, population, row, run
-from benchmarks.many_traits import release_seconds
 from tests import dense, reml_references
 from tests.problems import make_problem
 
@@ -69,21 +68,27 @@ def coverage() -> None:
 
 
 def large() -> None:
-    header("data", "samples", "rounds", "seconds", "R", "in R", "peak MB", "estimates (se)")
+    header("data", "samples", "rounds", "seconds", "peak MB", "estimates (se)")
     run(population("tiny") / "run.yaml", "estimate={method: sampled, w: true}", name="estimates", command="estimate")
     cases = {
-        "regional": ("regional", population("regional") / "run.yaml", _POOR_START, "estimate.w=true"),
-        "three traits": ("regional", variants.three_traits("regional"), "model.genetic={}", "model.residual=null"),
-        "national": ("national", population("national") / "run.yaml", _POOR_START, "estimate.w=true"),
+        "regional": (population("regional") / "run.yaml", _POOR_START, "estimate.w=true"),
+        "three traits": (variants.three_traits("regional"), "model.genetic={}", "model.residual=null"),
+        "national": (population("national") / "run.yaml", _POOR_START, "estimate.w=true"),
     }
-    for label, (size, *arguments) in cases.items():
+    for label, arguments in cases.items():
         if label in os.environ.get("CASES", label).split(","):
-            R, result = release_seconds(size), run(*arguments, name="estimates", command="estimate")
+            result = run(*arguments, name="estimates", command="estimate")
             summary, table = result.summary, result.table("variances").fillna({"row": "", "column": ""})
             own = table[table.row == table.column]
             shown = ", ".join(f"{value:.3f} ({se:.3f})" for value, se in zip(own.estimate, own.se, strict=True))
-            seconds = f"{result.seconds:.1f}", f"{R:.1f}", f"{result.seconds / R:.1f}"
-            row(label, summary["samples"], summary["rounds"], *seconds, f"{summary['peak_memory_mb']:,}", shown)
+            row(
+                label,
+                summary["samples"],
+                summary["rounds"],
+                f"{result.seconds:.1f}",
+                f"{summary['peak_memory_mb']:,}",
+                shown,
+            )
 
 
 def against_bolt() -> None:

@@ -1,7 +1,6 @@
 """Whole runs, from files to files, against the size of the population."""
 
 import os
-import re
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -24,14 +23,13 @@ def whole_runs() -> None:
         "seconds",
         "NumPy products",
         "peak MB",
-        "estimated",
+        "estimated MB",
     )
     runs = {}
     for name in sizes:
         size, spec = SIZES[name], population(name) / "run.yaml"
         runs[name] = result = run(spec)
         products = result.seconds / numpy_product(size.genotyped * size.markers)
-        estimate = re.findall(r"Memory needed: about (.*)", (result.folder / "run.log").read_text())[0]
         counts = (f"{count:,}" for count in size[:3])
         row(
             name,
@@ -39,7 +37,7 @@ def whole_runs() -> None:
             f"{result.seconds:.1f}",
             f"{products:.0f}",
             f"{result.summary['peak_memory_mb']:,}",
-            estimate,
+            f"{result.estimated_mb():,.0f}",
         )
 
     stages = pd.DataFrame({name: result.summary["seconds"] for name, result in runs.items()})

@@ -8,7 +8,7 @@ import numpy as np
 import ssnpblup
 from benchmarks import variants
 from benchmarks.common import ROOT, THREADS, header, population, row, run, warm_up
-from benchmarks.many_traits import release_seconds, routine
+from benchmarks.many_traits import routine
 from ssnpblup.analyses import posterior
 from ssnpblup.commands.preparation import prepare
 from ssnpblup.inputs.spec.loading import load_spec
@@ -87,10 +87,10 @@ def weights() -> None:
 def _cost(size: str, *settings: str) -> None:
     """Runs without and with the settings take turns, and the quickest of each counts."""
     warm_up(*settings)
-    spec, R = population(size) / "run.yaml", release_seconds(size)
+    spec = population(size) / "run.yaml"
     plain, more = np.min([(run(spec).seconds, run(spec, *settings).seconds) for _ in range(2)], axis=0)
-    header(size, "seconds without", "seconds with", "R", "added, in R", "added, in runs")
-    row(", ".join(settings), *(f"{value:.2f}" for value in (plain, more, R, (more - plain) / R, more / plain - 1)))
+    header(size, "seconds without", "seconds with", "added, in runs")
+    row(", ".join(settings), *(f"{value:.2f}" for value in (plain, more, more / plain - 1)))
 
 
 def cost(size: str = "regional") -> None:

@@ -71,7 +71,8 @@ def genotypes_on_disk(needs: Needs, spec: Spec) -> bool:
                 f"The genotypes take {shown(needs.genotypes)}; genotypes.storage: auto streams them from disk."
             )
         raise InputError(
-            f"This run needs about {shown(needs.total(on_disk))} of memory, and {shown(room)} is available. "
+            f"This run needs about {shown(needs.total(on_disk))} of memory, "
+            f"and {shown(room, is_room=True)} is available. "
             + " ".join([*cures, "Or run it with more memory." if cures else "Run it with more memory."])
         )
     return on_disk

@@ -33,7 +33,7 @@ def check(
         inputs, needs = read_inputs(settings, stage, refuse_early=False)
         for line in _described(inputs):
             show(line)
-        room = memory.shown(memory.available())
+        room = memory.shown(memory.available(), is_room=True)
         show(f"Memory      a run needs about {memory.shown(needs.total())}; {room} is available")
         if settings.solver.start:
             StoredRun.load(settings.solver.start)

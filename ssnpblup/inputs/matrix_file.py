@@ -64,8 +64,9 @@ def read_matrix(source: TableFile, key: str, dense: bool) -> LevelMatrix:
 def _refuse_beyond_memory(file: Path, needed: float) -> None:
     if needed > memory.available():
         raise InputError(
-            f"{file}: reading it needs about {memory.shown(needed)} of memory, and {memory.shown(memory.available())} "
-            "is available. Keep only the levels that you need, or run it with more memory."
+            f"{file}: reading it needs about {memory.shown(needed)} of memory, and "
+            f"{memory.shown(memory.available(), is_room=True)} is available. Keep only the levels that you need, "
+            "or run it with more memory."
         )
 
 

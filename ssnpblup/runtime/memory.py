@@ -44,6 +44,8 @@ def available(cgroups: Path = ROOT, membership: Path = MEMBERSHIP) -> float:
     return min(limits)
 
 
-def shown(size: float) -> str:
-    """Gigabytes have one decimal, which is too coarse to round an estimate down."""
-    return f"{math.ceil(size / 1e8) / 10:,.1f} GB" if size >= 1e9 else f"{size / MB:,.0f} MB"
+def shown(size: float, is_room: bool = False) -> str:
+    """Gigabytes have one decimal. That is coarse, so a need is rounded up, and room down."""
+    return (
+        f"{(math.floor if is_room else math.ceil)(size / 1e8) / 10:,.1f} GB" if size >= 1e9 else f"{size / MB:,.0f} MB"
+    )

@@ -83,6 +83,11 @@ def test_staged_solves_match_substitution_on_any_number_of_threads(width):
         results.append(found)
     assert np.array_equal(*results[1:])
 
+    single = StagedTriangle((L.indptr, L.indices, L.data), np.r_[0:size:3, size], places, np.float32)
+    single.solve(found := v.copy())
+    single.solve_transposed(found)
+    assert 1e-10 < np.linalg.norm(found - expected) / np.linalg.norm(expected) < 1e-6
+
 
 @pytest.mark.parametrize("width", [1, 2, 3, 4, 5, 8, 9, 16, 17, 35])
 def test_row_products_match_scipy(width):

@@ -58,3 +58,9 @@ def test_the_information_on_groups_is_that_of_the_dense_equations(tmp_path, in_s
     np.testing.assert_allclose(whole, Y.T @ Y, atol=1e-8)
     from_dense = base_information(design, ls.weights, ls.fixed, {design.genetic: model.base.matrix().toarray()})
     np.testing.assert_allclose(from_dense, [information, whole], atol=1e-8)
+
+    shapes = np.random.default_rng(0).normal(size=(design.Z.levels[0], 2))
+    Z = np.kron(design.Z.matrix().toarray()[:, : design.Z.first_rows[1]], identity)
+    Y = np.hstack([Y, root @ Z @ np.kron(shapes, np.eye(3 * design.Z.slots[0]))])
+    of_both, _ = base_information(design, ls.weights, ls.fixed, {design.genetic: model.base.matrix(), 0: shapes})
+    np.testing.assert_allclose(of_both, Y.T @ (Y - X @ np.linalg.lstsq(X, Y)[0]), atol=1e-8)

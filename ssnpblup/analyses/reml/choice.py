@@ -1,5 +1,7 @@
 """Exact or sampled REML, by what each would cost. Seconds are rough, and those of two cores."""
 
+import numpy as np
+
 from ssnpblup.analyses.reml.derivatives import Variance
 from ssnpblup.analyses.reml.exact import DENSE_COPIES, ENTRY_BYTES, ExactLikelihood
 from ssnpblup.analyses.reml.sampled import sample_size, usual_samples
@@ -12,6 +14,7 @@ _OPERATIONS_A_SECOND, _ENTRIES_A_SECOND, _SAMPLE_NUMBERS_A_SECOND = 3e10, 1e7, 2
 _ANYWAY, _WORTH = 1.5, 1.5
 """Exact is taken if a round takes no more than so many seconds, or so many sampled rounds. It has no noise, and it
 gives the likelihood. Both take about as many rounds."""
+_SAMPLE = 10_000
 _MOST_ENTRIES = 3e7
 """Products within records. Beyond these, just finding the exact method's cost would take too long."""
 
@@ -25,7 +28,8 @@ def exact_if_chosen(spec: Spec, start: Variance, held: float) -> ExactLikelihood
     sampled = sample_size(model) * (1 + (asked.samples or usual_samples(model)) + columns) / _SAMPLE_NUMBERS_A_SECOND
     allowed = max(_ANYWAY, _WORTH * sampled)
     dense = float(sum(len(term.structure.derived) * term.root.rank for term in model.terms))
-    width = design.traits * (design.X.matrix().nnz + design.Z.matrix().nnz) / len(design.record)
+    some = slice(None, None, 1 + len(design.record) // _SAMPLE)
+    width = design.traits * sum(float(np.diff(D.matrix(some).indptr).mean()) for D in (design.X, design.Z))
     entries = len(design.record) * width**2 + 20 * model.least_squares.size
     if not insist and (dense**3 / _OPERATIONS_A_SECOND > allowed or entries > _MOST_ENTRIES):
         return None
@@ -40,6 +44,6 @@ def exact_if_chosen(spec: Spec, start: Variance, held: float) -> ExactLikelihood
     if insist:
         raise InputError(
             f"estimate.method: exact needs about {memory.shown(needed)} of memory, and "
-            f"{memory.shown(memory.available())} is available. Use estimate.method: sampled."
+            f"{memory.shown(memory.available(), is_room=True)} is available. Use estimate.method: sampled."
         )
     return None

@@ -125,7 +125,8 @@ class SlowModes:
         further = [tall_products(own.W, own.term.of(r), np.float32) for own in self._further]
         solved = self._of_periods @ np.concatenate([part.reshape(-1, sides) for part in (periods, *further)])
         for part in (periods, *further):
-            part.flat, solved = np.split(solved, [part.size // sides])
+            first, solved = np.split(solved, [part.size // sides])
+            part[:] = first.reshape(part.shape)
 
         for own, part in zip(self._further, further, strict=True):
             add_tall_product(own.W, part, own.term.of(z))
