@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ssnpblup import InputError
-from ssnpblup.commands.preparation import _tables_of
+from ssnpblup.commands.checksums import tables_of
 from ssnpblup.inputs.covariances import genetic_effect_names, read_covariances, with_tables_read
 from ssnpblup.inputs.findings import Findings
 from ssnpblup.inputs.spec.loading import load_spec
@@ -137,7 +137,7 @@ def test_every_covariance_may_be_a_table_and_all_are_checksummed_and_dumped(tmp_
         spec = spec_of(tmp_path, ["a"], genetic="g.csv", random=random, residual=residual, bend=True)
         found = read_covariances(spec.model, ["a"], Findings())
         assert (found.genetic.item(), found.random[0].item(), found.residual.item()) == (2, 3, 4)
-        assert [path.name for path in _tables_of(spec.model)] == ["g.csv", "p.csv", "r.csv"]
+        assert [path.name for path in tables_of(spec.model)] == ["g.csv", "p.csv", "r.csv"]
         assert Spec.model_validate(resolved(spec)).model == spec.model
 
 
