@@ -13,7 +13,7 @@ LEAST_WORK = 50_000
 """Numbers that are worth waking a thread for, which takes some 30 microseconds."""
 _ROWS_IN_CACHE = 256
 _NO_OUTER = np.zeros(0), np.zeros(0)
-BATCH_NUMBERS = 2_000_000
+BATCH_NUMBERS = 1_500_000
 WIDTH = 32
 """Columns of a block that stands for part of a large matrix."""
 

@@ -7,6 +7,7 @@ import numpy as np
 from ssnpblup.errors import NotConvergedError
 from ssnpblup.linalg import pcg
 from ssnpblup.model.mixed_model import MixedModel
+from ssnpblup.runtime import heap
 from ssnpblup.solver.methods import Shared, formulation_of, hybrid_equations
 from ssnpblup.solver.preconditioner import BlockPreconditioner
 from ssnpblup.solver.stopping import is_stalled
@@ -42,6 +43,10 @@ class BlockSolver:
 
     def solve(self, b: np.ndarray, tolerance: float, start: np.ndarray | None = None) -> np.ndarray:
         """C^-1 b. It overwrites b and the start."""
+        with heap.keeping(b.nbytes):
+            return self._solve(b, tolerance, start)
+
+    def _solve(self, b: np.ndarray, tolerance: float, start: np.ndarray | None) -> np.ndarray:
         state = pcg.begin(self.equations, b)
         if start is not None:
             state.x = start

@@ -9,14 +9,14 @@ from ssnpblup.linalg.sparse_inverse import inverse_diagonal
 from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.model.size import Size
 from ssnpblup.pedigree.partition import Partition, scatter
-from ssnpblup.runtime import threads
+from ssnpblup.runtime import heap, threads
 
 CORE = 1000
 """Memory grows with it and time with its square. The draws calibrate for what the core leaves out."""
 _NOISE = 0.01
 """Added to the core's variances, so that clones and rounding do no harm. It ends up in d."""
 _DROP = 0.003
-_WIDTH, _LINE, _ROWS = 48, 16, 8192
+_WIDTH, _LINE, _ROWS = 48, 8, 8192
 """Columns of a product with the genotypes, and of a pass over the pedigree; and rows of a product with F."""
 
 
@@ -101,7 +101,7 @@ def imputed_squares(p: Partition, F: np.ndarray, weights: np.ndarray) -> np.ndar
             total += np.square(imputed, out=imputed) @ weights[first : first + _LINE]
         return total
 
-    with threads.serial_blas():
+    with threads.serial_blas(), heap.keeping(8 * _LINE * p.pedigree.size):
         return sum(threads.each(of_share, threads.count()), np.zeros(()))
 
 

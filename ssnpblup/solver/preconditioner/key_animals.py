@@ -157,6 +157,7 @@ def find_key_animals(p: Partition, Zm: Markers, information: Information) -> tup
     contrasts = sp.hstack([unused, -_regression(p, keys.animals, sample), sp.eye_array(len(sample))], format="csr")
     key_mean = np.zeros(contrasts.shape[1])
     key_mean[patterns.shape[1] : S.shape[0]] = 1 / len(keys.animals)
+    heap.release()
     with_sample = Zm.X.take(np.r_[key, sample]).with_combinations(combinations)
     linkage, scores = with_sample.linkage(
         Zm.scale, runs, contrasts / np.sqrt(len(sample)), key_mean, size.rank, S.shape[0]

@@ -71,7 +71,10 @@ class ShapeFinder:
         seen, first = np.zeros((len(weights), count + len(groups)), np.float32), 0
         for u_part, x_part in self._shifts():
             some = slice(first, first + u_part.shape[1])
-            u[:, some], x[:, some], seen[:, some], first = u_part, x_part, left(u_part), some.stop
+            u[:, some], x[:, some], first = u_part, x_part, some.stop
+        del u_part, x_part
+        for some in batches(periods, self._rows):
+            seen[:, some] = left(u[:, some])
         for some in batches(len(groups), self._rows):
             shapes, alone = (slice(start + some.start, start + some.stop) for start in (periods, count))
             Q = base.times(np.eye(base.size)[:, groups[some]])
@@ -122,8 +125,9 @@ class ShapeFinder:
                 term.of(r)[term.structure.derived] = 0
             self._K.backward(r)
             yield ls.genetic(r)[:, self._best], np.zeros((self._M2.size, 1))
+        del r
         if self._S:
-            for wider in batches(periods, self._M2.size):  # a product with the genotypes is worth sharing
+            for wider in batches(periods, 2 * self._M2.size):  # a product with the genotypes is worth sharing
                 x, u2 = self._M2.rounded_M(self._S.following(self._S.periods[:, wider]), DIGITS)
                 for some in batches(x.shape[1], self._rows):
                     yield p.impute(u2[:, some]), x[:, some]

@@ -21,6 +21,7 @@ from ssnpblup.model.least_squares import FILL_COPIES
 from ssnpblup.model.mixed_model import MixedModel, RandomTerm
 from ssnpblup.model.size import Size
 from ssnpblup.model.structures.base import Structure
+from ssnpblup.runtime import heap
 from ssnpblup.runtime.meter import metered
 from ssnpblup.solver.hybrid import Derived
 from ssnpblup.solver.preconditioner.conditional import Conditional
@@ -82,6 +83,7 @@ class SlowModes:
     ) -> None:
         self._model, self._genetic, contemporaries = model, genetic, Contemporaries(model.design)
         shapes = ShapeFinder(model, genetic.M2, information, K, S).find(contemporaries)
+        heap.release()
         periods, groups = shapes.periods, shapes.groups
         self._count, total = periods.u.shape[1], periods.u.copy() if periods.g.any() else periods.u
         for some in batches(self._count * periods.g.any(), len(total)):
