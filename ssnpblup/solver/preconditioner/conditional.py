@@ -33,7 +33,7 @@ _MESH_DROP, _LARGE_MESH = 0.01, 10_000
 _OF_HUBS = 0.25
 """A hub's pivot is a small difference of sums over its whole family, in which what is left out adds up."""
 _SHIFT = 0.5
-"""Of the drop: a hub's diagonal is raised by that share, against what is still left out. Half as much will just do."""
+"""Of the drop: a hub's diagonal is raised by that share, against what is left out. The genotyped ones always need it."""
 _NEGLIGIBLE = 0.05
 """Of the drop. Smaller entries of K never reach the factorisation, which is on one thread."""
 _ENTRIES, _SPARE_ENTRIES, _THINNING = 8.5, 3e6, 2
@@ -88,23 +88,24 @@ def _shifted(batches: Iterable[Columns], spans: list[slice], share: float) -> It
 
 
 def _factor(model: MixedModel, fullness: float, by_pedigree: bool) -> tuple[Columns, SparseEquations, bool]:
-    """And whether it came without a failed pivot."""
-    ls, drop, makes_up = model.least_squares, usual_drop(model) / fullness, False
+    """And whether it does without making up. That comes after two failures; the first only shifts the hubs of K."""
+    ls, drop, failures = model.least_squares, usual_drop(model) / fullness, 0
     least = _LEAST_PIVOT / max(term.structure.variance for term in model.terms)
     mates = model.design.records.mates
     most = most_entries(ls.size, int(mates.counts.sum()) * ls.rank if mates else 0, fullness)
     while True:
+        makes_up = failures > 1
         K = SparseEquations(model, 0 if makes_up else _NEGLIGIBLE * drop)
         drops = np.full(K.nodes[-1], drop, np.float32)
         drops[K.hubs[0]] *= _OF_HUBS
         columns = K.size + by_pedigree * len(model.H.derived) * ls.rank
         burden = _burden(ls)[K.all_places()[:columns]] if makes_up else np.zeros(0)
         try:
-            batches = _shifted(K.batches(by_pedigree), K.hubs, _SHIFT * drop)
+            batches = _shifted(K.batches(by_pedigree), K.hubs if failures == 1 else K.hubs[1:], _SHIFT * drop)
             return incomplete_cholesky(batches, drops, least, burden, most), K, not makes_up
         except np.linalg.LinAlgError:
-            log.debug("Preconditioner: a pivot fails, so the factor makes up for what it leaves out")
-            makes_up = True
+            log.debug("Preconditioner: a pivot fails, so the factor is made again, stiffer")
+            failures += 1
         except TooFullError:
             log.debug("Preconditioner: the factor is too full, so it leaves out more")
             drop *= _THINNING

@@ -100,8 +100,8 @@ class KeyInformation:
 
     def of_shifts(self, shifts: np.ndarray) -> np.ndarray:
         """[patterns P]' B times each column."""
-        weighted = self.weights[:, None] * shifts
-        return np.vstack([self._patterns.T @ weighted, self.P.T @ weighted]).astype(float)
+        weighted = self.weights[:, None] * shifts.astype(float)
+        return np.vstack([self._patterns.T @ weighted, self.P.T @ weighted])
 
 
 @kernel
