@@ -90,7 +90,10 @@ def species() -> None:
     header("", *paired, "times as fast", "difference")
     for label, (spec, settings) in chosen(work, _SPECIES).items():
         rounds = [
-            [run(spec(), *settings, name=name, code=code) for name, code in zip(("then", "now"), codes, strict=True)]
+            [
+                run(spec(), *settings, name=name, code=code)
+                for name, code in zip(("then", "results"), codes, strict=True)
+            ]
             for _ in range(int(os.environ.get("ROUNDS", 1)))
         ]
         seconds, (then, now) = np.min([[result.seconds for result in pair] for pair in rounds], axis=0), rounds[-1]

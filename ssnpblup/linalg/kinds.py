@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssnpblup.linalg.lanes import gather, scatter
-from ssnpblup.linalg.rows import gather_row, pointers, scatter_row
+from ssnpblup.linalg.rows import add_multiple, gather_row, pointers, scatter_row
 from ssnpblup.runtime.intrinsics import onward, prefetch, raw
 from ssnpblup.runtime.jit import kernel
 
@@ -38,37 +38,46 @@ def chunk_rows(width: int) -> int:
 
 
 @kernel
-def add_product(M: Kinds, start: int, stop: int, factor: float, v: np.ndarray, out: np.ndarray) -> None:
-    """out += factor M[start:stop] v"""
-    _each_kind(M, start, stop, factor, v, out, False)
+def add_product(
+    M: Kinds, start: int, stop: int, factor: float, v: np.ndarray, out: np.ndarray, offsets: np.ndarray
+) -> None:
+    """out += factor M[start:stop] v. A row of `out` may have only some of v's columns, from its offset on."""
+    _each_kind(M, start, stop, factor, v, out, offsets, False)
     first, values = _common(M, start, stop)
     if values.size:
-        _add_to(raw(out), factor, np.dot(values, v[first : first + values.shape[1]]))
+        add_windows(factor, np.dot(values, v[first : first + values.shape[1]]), offsets, out, False)
     if len(M.rest[1]):
-        for row in range(start, stop):
-            own = onward(raw(out), (row - start) * v.shape[1])
-            gather_row(pointers(M.rest), row, raw(v), v.shape[1], v.shape[1], factor, own, own)
+        for i in range(stop - start):
+            own, block = onward(raw(out), i * out.shape[1]), onward(raw(v), offsets[i])
+            gather_row(pointers(M.rest), start + i, block, v.shape[1], out.shape[1], factor, own, own)
 
 
 @kernel
-def add_transposed_product(M: Kinds, start: int, stop: int, v: np.ndarray, out: np.ndarray, common: np.ndarray) -> None:
+def add_transposed_product(
+    M: Kinds, start: int, stop: int, v: np.ndarray, offsets: np.ndarray, out: np.ndarray, common: np.ndarray
+) -> None:
     """out += M[start:stop]' v, but for the columns that all rows have, which are added to `common`."""
-    _each_kind(M, start, stop, 1.0, out, v, True)
-    values = _common(M, start, stop)[1]
+    _each_kind(M, start, stop, 1.0, out, v, offsets, True)
+    values, whole = _common(M, start, stop)[1], v[: stop - start]
     if values.size:
-        _add_to(raw(common), 1.0, np.dot(values.T, v[: stop - start]))
+        if v.shape[1] < out.shape[1]:
+            whole = np.zeros((stop - start, out.shape[1]))
+            add_windows(1.0, whole, offsets, v, True)
+        add_windows(1.0, np.dot(values.T, whole), offsets, common, False)
     if len(M.rest[1]):
-        for row in range(start, stop):
-            scatter_row(
-                pointers(M.rest), row, raw(out), v.shape[1], v.shape[1], onward(raw(v), (row - start) * v.shape[1])
-            )
+        for i in range(stop - start):
+            own, block = onward(raw(v), i * v.shape[1]), onward(raw(out), offsets[i])
+            scatter_row(pointers(M.rest), start + i, block, out.shape[1], v.shape[1], own)
 
 
-@kernel(forceinline=True)
-def _add_to(out: Any, factor: float, values: np.ndarray) -> None:
-    given = raw(values)
-    for i in range(values.size):
-        out[i] += factor * given[i]
+@kernel
+def add_windows(factor: float, whole: np.ndarray, offsets: np.ndarray, chunk: np.ndarray, back: bool) -> None:
+    """Add to each row of a chunk the columns of `whole` from its offset on, or the other way round."""
+    rows, columns = (1, whole.size) if whole.shape[1] == chunk.shape[1] else (len(whole), chunk.shape[1])
+    for i in range(rows):
+        window, own = onward(raw(whole), i * whole.shape[1] + offsets[i]), onward(raw(chunk), i * columns)
+        source, target = (own, window) if back else (window, own)
+        add_multiple(factor, source, columns, target)
 
 
 @kernel
@@ -98,18 +107,21 @@ def _table(M: Kinds, kind: int, start: int) -> tuple[Any, Any, int]:
 
 
 @kernel
-def _each_kind(M: Kinds, start: int, stop: int, factor: float, v: np.ndarray, chunk: np.ndarray, adding: bool) -> None:
+def _each_kind(
+    M: Kinds, start: int, stop: int, factor: float, v: np.ndarray, chunk: np.ndarray, offsets: np.ndarray, adding: bool
+) -> None:
     """Columns are taken in tiles of a constant width. A masked store would stall the next load that overlaps it."""
-    width = v.shape[1]
+    width, columns = v.shape[1], chunk.shape[1]
     for kind in range(len(M.kinds)):
-        if M.kinds[kind, CODES] == NONE:
+        own, length = M.kinds[kind, CODES], M.kinds[kind, LENGTH]
+        if own == NONE:
             continue
-        codes = onward(raw(M.numbers), M.kinds[kind, CODES] * M.numbers.shape[1] + start)
-        rows = codes, stop - start, M.kinds[kind, LENGTH], raw(M.counting), *_table(M, kind, start)
-        _prefetch(M.numbers[M.kinds[kind, CODES], stop : 2 * stop - start], M.kinds[kind, LENGTH], v)
+        _prefetch(M.numbers[own, stop : 2 * stop - start], length, v)
+        codes = onward(raw(M.numbers), own * M.numbers.shape[1] + start)
+        rows = codes, raw(offsets), stop - start, length, raw(M.counting), *_table(M, kind, start)
         done = 0
-        while done < width:
-            left, blocks = width - done, (onward(raw(v), done), onward(raw(chunk), done), width)
+        while done < columns:
+            left, blocks = columns - done, (onward(raw(v), done), width, onward(raw(chunk), done), columns)
             if left >= 16:
                 done += _tile(rows, blocks, factor, adding, 16)
             elif left >= 8:
@@ -137,17 +149,15 @@ def _prefetch(codes: np.ndarray, length: int, v: np.ndarray) -> None:
 
 @kernel(forceinline=True)
 def _tile(rows: tuple, blocks: tuple, factor: float, adding: bool, lanes: int) -> int:
-    (codes, count, length, counting, lines, table, stride), (v, chunk, width) = rows, blocks
-    if adding:
-        for i in range(count):
-            if codes[i] >= 0:
-                values, own = onward(table, lines[i] * stride), onward(chunk, i * width)
-                scatter(counting, values, 0, length, onward(v, codes[i] * width), width, lanes, own)
-    else:
-        for i in range(count):
-            if codes[i] >= 0:
-                values, own = onward(table, lines[i] * stride), onward(chunk, i * width)
-                gather(counting, values, 0, length, onward(v, codes[i] * width), width, lanes, factor, own, own)
+    (codes, offsets, count, length, counting, lines, table, stride), (v, width, chunk, columns) = rows, blocks
+    for i in range(count):
+        if codes[i] >= 0:
+            values, own = onward(table, lines[i] * stride), onward(chunk, i * columns)
+            run = onward(v, codes[i] * width + offsets[i])
+            if adding:
+                scatter(counting, values, 0, length, run, width, lanes, own)
+            else:
+                gather(counting, values, 0, length, run, width, lanes, factor, own, own)
     return lanes
 
 

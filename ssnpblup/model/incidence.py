@@ -170,8 +170,9 @@ class Incidence:
 @kernel
 def _add(M: kinds.Kinds, factor: float, v: np.ndarray, out: np.ndarray, offset: int, start: int, stop: int) -> None:
     step = chunk_rows(v.shape[1])
+    whole = np.zeros(step, np.int64)
     for first in range(start, stop, step):
-        add_product(M, offset + first, offset + min(first + step, stop), factor, v, out[first:])
+        add_product(M, offset + first, offset + min(first + step, stop), factor, v, out[first:], whole)
 
 
 @kernel

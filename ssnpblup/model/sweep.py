@@ -1,15 +1,25 @@
 """Iteration on the data: one pass that makes R^-1 (y - X b - Z v) record by record, and adds it to the equations.
 
-Arrays of effects are rows x traits x right-hand sides, and so is y, with records for rows.
+Arrays of effects are rows x traits x right-hand sides, and so is y, with records for rows. Work on a record is
+confined to a window of traits that holds its observed ones, such as those of one lactation.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ssnpblup.linalg.blocks import LEAST_WORK, wide, zeros
-from ssnpblup.linalg.kinds import CODES, FIRST, LENGTH, NONE, Kinds, add_product, add_transposed_product, chunk_rows
+from ssnpblup.linalg.kinds import (
+    CODES,
+    FIRST,
+    LENGTH,
+    NONE,
+    Kinds,
+    add_product,
+    add_transposed_product,
+    add_windows,
+    chunk_rows,
+)
 from ssnpblup.linalg.lanes import WIDEST, gather
 from ssnpblup.model.incidence import Incidence
 from ssnpblup.model.residuals import ResidualWeights
@@ -75,7 +85,8 @@ class Sweeper:
         targets = into or self.fixed
         size, originals = (into.size, into.originals) if into else (self._X.records, targets.originals[:0])
         blocks, step = (_flat(b), _flat(v)), _NUMBERS_OF_Y // self._traits if callable(y) else self._X.records
-        matrices, numbers = (self._X.kinds, self._Z.kinds, targets.kinds), np.arange(self._traits, dtype=np.int32)
+        matrices = self._X.kinds, self._Z.kinds, targets.kinds
+        numbers = np.arange(np.diff(weights.arrays[1]).max(), dtype=np.int32)
         out_bytes = 8 * size * self._traits * sides
         with metered("records", self._X.bytes + self._Z.bytes + 3 * out_bytes + sum(v.nbytes for v in blocks)):
             out = zeros(size + len(originals), self._traits * sides)
@@ -143,55 +154,72 @@ def _sweep(
     start: int,
     stop: int,
 ) -> None:
-    """A chunk of records at a time, and one step after another: in one loop each step would wait for the last."""
-    width = out.shape[1]
-    step = chunk_rows(width)
-    e, weighted, zero = np.empty((step, width)), np.empty((step, width)), np.zeros(WIDEST)
+    """A chunk of records at a time, and one step after another: in one loop each step would wait for the last.
+
+    The `numbers` 0, 1, ... are as many as a window has traits.
+    """
+    patterns, spans, traits, width = weights[0], weights[1], weights[2].shape[1], out.shape[1]
+    sides = width // traits
+    columns, step = len(numbers) * sides, chunk_rows(len(numbers) * sides)
+    e, weighted, zero = np.empty((step, columns)), np.empty((step, columns)), np.zeros(WIDEST)
+    windows, offsets = np.zeros(step, np.int64), np.zeros(step, np.int64)
     for first in range(start, stop, step):
-        last, e_at, given = min(first + step, stop), raw(e), onward(raw(y), (first - start) * width)
-        for i in range((last - first) * width):
-            e_at[i] = given[i] if len(y) else 0.0
+        last = min(first + step, stop)
+        if columns < width:
+            for i in range(last - first):
+                windows[i] = min(spans[patterns[first + i], 0], traits - len(numbers))
+                offsets[i] = windows[i] * sides
+        e.ravel()[:] = 0
+        if len(y):
+            add_windows(1.0, y[first - start : last - start], offsets, e, False)
         if len(b):
-            add_product(X, first, last, -1.0, b, e)
+            add_product(X, first, last, -1.0, b, e, offsets)
         if len(v):
-            add_product(Z, first, last, -1.0, v, e)
-        _weigh(weights, first, last, numbers, zero, e, weighted if adding else out[first:last])
+            add_product(Z, first, last, -1.0, v, e, offsets)
+        _weigh(weights, first, last, numbers, windows, zero, e, weighted)
         if adding:
-            add_transposed_product(into, first, last, weighted, out, common)
+            add_transposed_product(into, first, last, weighted, offsets, out, common)
+        else:
+            add_windows(1.0, out[first:last], offsets, weighted, True)
 
 
 @kernel
 def _weigh(
-    weights: tuple, start: int, stop: int, numbers: np.ndarray, zeros: np.ndarray, e: np.ndarray, out: np.ndarray
+    weights: tuple,
+    start: int,
+    stop: int,
+    numbers: np.ndarray,
+    windows: np.ndarray,
+    zeros: np.ndarray,
+    e: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """R^-1 e. A dense row is a sparse one whose columns are the `numbers` 0, 1, ... Lanes run along what is wide."""
+    """R^-1 e. A dense row is a sparse one whose columns are the `numbers`. Lanes run along what is wide."""
     patterns, spans, inverses = onward(raw(weights[0]), start), raw(weights[1]), raw(weights[2])
-    traits, width, count = len(numbers), e.shape[1], stop - start
-    sides, e_at, out_at, columns, zero = width // traits, raw(e), raw(out), raw(numbers), raw(zeros)
-    _scale(weights[3][start:stop], sides, e_at)
-    if width == 1:
-        for i in range(count):
-            out_at[i] = inverses[patterns[i]] * e_at[i]
-    elif sides == 1:
-        for c in range(0, traits, WIDEST):
-            for i in range(count):
-                first, last = spans[2 * patterns[i]], spans[2 * patterns[i] + 1]
-                inverse, own = onward(inverses, patterns[i] * traits * traits + c), onward(out_at, i * width + c)
-                gather(columns, onward(e_at, i * width), first, last, inverse, traits, traits - c, 1.0, zero, own)
-    else:
-        for i in range(count):
-            first, last = spans[2 * patterns[i]], spans[2 * patterns[i] + 1]
-            for a in range(traits):
-                row, end = onward(inverses, (patterns[i] * traits + a) * traits), last if first <= a < last else first
+    traits, window, width = weights[2].shape[1], len(numbers), e.shape[1]
+    sides, columns, zero = width // window, raw(numbers), raw(zeros)
+    _scale(weights[3][start:stop], windows, sides, e)
+    for i in range(stop - start):
+        inverse = onward(inverses, (patterns[i] * traits + windows[i]) * traits + windows[i])
+        first, last = spans[2 * patterns[i]] - windows[i], spans[2 * patterns[i] + 1] - windows[i]
+        given, own = onward(raw(e), i * width), onward(raw(out), i * width)
+        if width == 1:
+            own[0] = inverse[0] * given[0]
+        elif sides == 1:
+            for c in range(0, window, WIDEST):
+                gather(columns, given, first, last, onward(inverse, c), traits, window - c, 1.0, zero, onward(own, c))
+        else:
+            for a in range(window):
+                row, end = onward(inverse, a * traits), last if first <= a < last else first
                 for c in range(0, sides, WIDEST):
-                    given, own = onward(e_at, i * width + c), onward(out_at, i * width + a * sides + c)
-                    gather(columns, row, first, end, given, sides, sides - c, 1.0, zero, own)
-    _scale(weights[3][start:stop], sides, out_at)
+                    target = onward(own, a * sides + c)
+                    gather(columns, row, first, end, onward(given, c), sides, sides - c, 1.0, zero, target)
+    _scale(weights[3][start:stop], windows, sides, out)
 
 
 @kernel(forceinline=True)
-def _scale(scales: np.ndarray, sides: int, e: Any) -> None:
-    scale_at = raw(scales)
-    for i in range(scales.size):
-        for side in range(sides):
-            e[i * sides + side] *= scale_at[i]
+def _scale(scales: np.ndarray, windows: np.ndarray, sides: int, e: np.ndarray) -> None:
+    for i in range(len(scales)):
+        for a in range(e.shape[1] // sides):
+            for side in range(sides):
+                e[i, a * sides + side] *= scales[i, windows[i] + a]

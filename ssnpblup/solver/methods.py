@@ -36,7 +36,7 @@ from ssnpblup.solver.preconditioner.woodbury import Woodbury
 
 EXPANDED = (3, 5)
 """The formulations whose polygenic effect is on all animals, which rules out `HybridEquations`."""
-_VECTORS, _VECTORS_OF_X = 8, 14
+_VECTORS, _VECTORS_OF_X = 7, 14
 """Held at once while a solution is checked."""
 _LAST_FULLNESS, _LAST_DIGITS = 30, 4
 """Of the last resort: a factor that drops thirty times less, and products whose rounding cannot be what stalls."""
@@ -143,9 +143,9 @@ def shared_with_pedigree_blup(model: MixedModel, shared: Shared) -> Shared:
     return own
 
 
-def solver_cost(size: Size, fullness: float = 1) -> tuple[float, float]:
+def solver_cost(size: Size) -> tuple[float, float]:
     """Bytes that the preconditioner holds; and the most that is taken beyond those, to make it or to iterate."""
-    parts = conditional_cost(size, fullness), key_animals_cost(size), slow_modes_cost(size)
+    parts = conditional_cost(size), key_animals_cost(size), slow_modes_cost(size)
     held = 8 * size.animals * size.k + 24 * (size.groups * size.k) ** 2 + sum(part[0] for part in parts)
     vectors = 8 * (_VECTORS * size.unknowns + _VECTORS_OF_X * size.sources * size.k)
     return held, max(vectors, *(part[1] for part in parts))

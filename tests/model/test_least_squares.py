@@ -64,3 +64,17 @@ def test_the_information_on_groups_is_that_of_the_dense_equations(tmp_path, in_s
     Y = np.hstack([Y, root @ Z @ np.kron(shapes, np.eye(3 * design.Z.slots[0]))])
     of_both, _ = base_information(design, ls.weights, ls.fixed, {design.genetic: model.base.matrix(), 0: shapes})
     np.testing.assert_allclose(of_both, Y.T @ (Y - X @ np.linalg.lstsq(X, Y)[0]), atol=1e-8)
+
+
+@pytest.mark.parametrize("features", [[], ["weights"], FEATURES])
+@pytest.mark.parametrize("spans", [[(0, 2), (2, 4), (4, 5)], [(t, t + 1) for t in range(5)]])
+def test_records_that_each_have_a_few_neighbouring_traits(tmp_path, in_small_parts, features, spans):
+    problem = make_problem(4, features, traits=5, animals=150)
+    rng, names = np.random.default_rng(0), problem.spec["model"]["traits"]
+    first, last = np.array(spans)[rng.integers(len(spans), size=len(problem.records))].T
+    is_observed = (first[:, None] <= np.arange(5)) & (np.arange(5) < last[:, None])
+    problem.records[names] = np.where(is_observed, rng.normal(size=is_observed.shape).round(3), np.nan)
+    for method in ("pcg", "direct"):  # one right-hand side, and many
+        summary, results = run(problem.write(tmp_path), solver__method=method)
+        values = read_table(results / "breeding_values.csv").loc[problem.ids, summary["effects"]]
+        assert relative_error(values, dense.solve(problem).values) < 1e-6

@@ -33,7 +33,7 @@ _MESH_DROP, _LARGE_MESH = 0.01, 10_000
 _OF_HUBS = 0.25
 """A hub's pivot is a small difference of sums over its whole family, in which what is left out adds up."""
 _SHIFT = 0.5
-"""Of the drop: a hub's diagonal is raised by that share, against what is left out. The genotyped ones always need it."""
+"""Of the drop: a hub's diagonal is raised by that share, against what is left out. Genotyped hubs always need it."""
 _NEGLIGIBLE = 0.05
 """Of the drop. Smaller entries of K never reach the factorisation, which is on one thread."""
 _ENTRIES, _SPARE_ENTRIES, _THINNING = 8.5, 3e6, 2
@@ -62,10 +62,10 @@ def most_entries(unknowns: float, mates: float, fullness: float = 1) -> float:
     return (_ENTRIES * unknowns + 2 * mates + _SPARE_ENTRIES) * float(np.sqrt(max(fullness, 1)))
 
 
-def conditional_cost(size: Size, fullness: float = 1) -> tuple[float, float]:
+def conditional_cost(size: Size) -> tuple[float, float]:
     """Bytes that it holds, and that it takes beyond those while it is made."""
     entries = min(
-        most_entries(size.unknowns, size.mates * size.k, fullness),
+        most_entries(size.unknowns, size.mates * size.k),
         size.unknowns**2 / 2,
         60 * size.unknowns + 2 * size.mates * size.k,
     )
