@@ -73,9 +73,11 @@ def add_transposed_product(
 @kernel
 def add_windows(factor: float, whole: np.ndarray, offsets: np.ndarray, chunk: np.ndarray, back: bool) -> None:
     """Add to each row of a chunk the columns of `whole` from its offset on, or the other way round."""
-    rows, columns = (1, whole.size) if whole.shape[1] == chunk.shape[1] else (len(whole), chunk.shape[1])
+    is_narrower = chunk.shape[1] < whole.shape[1]
+    rows, columns = (len(whole), chunk.shape[1]) if is_narrower else (1, whole.size)
     for i in range(rows):
-        window, own = onward(raw(whole), i * whole.shape[1] + offsets[i]), onward(raw(chunk), i * columns)
+        window = onward(raw(whole), i * whole.shape[1] + offsets[i] * is_narrower)
+        own = onward(raw(chunk), i * columns)
         source, target = (own, window) if back else (window, own)
         add_multiple(factor, source, columns, target)
 
