@@ -10,6 +10,7 @@ import pytest
 import ssnpblup
 from ssnpblup.analyses.reml.checkpoint import RoundsCheckpoint
 from ssnpblup.errors import Interrupted
+from ssnpblup.runtime import memory
 from tests.conftest import contents
 from tests.dense_reml import best_gain, estimate, with_drawn_records
 from tests.problems import make_problem
@@ -83,7 +84,8 @@ def test_h2_is_a_start_and_the_estimated_spec_has_covariances(tmp_path, problem)
 
 
 def test_exact_is_refused_past_the_memory_and_auto_samples(tmp_path, problem, monkeypatch):
-    monkeypatch.setattr("ssnpblup.analyses.reml.choice.memory", SimpleNamespace(available=lambda: 1e5, shown=str))
+    little = SimpleNamespace(available=lambda: 1e5, shown=memory.shown)
+    monkeypatch.setattr("ssnpblup.analyses.reml.choice.memory", little)
     with pytest.raises(ssnpblup.InputError, match=r"Use estimate\.method: sampled"):
         estimate(problem.write(tmp_path), estimate__method="exact")
     assert estimate(problem.write(tmp_path), estimate__samples=15)[0]["method"] == "sampled"
