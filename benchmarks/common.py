@@ -27,7 +27,9 @@ T = TypeVar("T")
 def chosen(cases: dict[str, T], usual: Iterable[str] | None = None) -> dict[str, T]:
     """Those that CASES names, with commas between; or else the usual ones, or all."""
     labels = os.environ["CASES"].split(",") if "CASES" in os.environ else usual or cases
-    return {label: cases[label] for label in labels if label in cases}
+    if unknown := set(labels) - set(cases):
+        raise SystemExit(f"No case is called {min(unknown)!r}. There are: {', '.join(cases)}.")
+    return {label: cases[label] for label in labels}
 
 
 def population(size: str) -> Path:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from benchmarks.common import RUN_MANIFEST, header, row, run
-from benchmarks.many_traits import workloads
+from benchmarks.many_traits import ROUTINE, workloads
 
 _TERMS = {
     "seconds an iteration": ["g m k", "q", "r t"],
@@ -43,8 +43,8 @@ def fit_and_test() -> None:
     """It takes the results that `routines` left, where there are any. Relative errors are what is least."""
     summaries = {}
     for label, spec in workloads().items():
-        left = spec().parent / "results" / RUN_MANIFEST
-        summaries[label] = json.loads(left.read_text()) if left.exists() else run(spec()).summary
+        left = spec().parent / ROUTINE / RUN_MANIFEST
+        summaries[label] = json.loads(left.read_text()) if left.exists() else run(spec(), name=ROUTINE).summary
     is_fitted = np.array([label.startswith(("regional", "national")) for label in summaries])
     cells = []
     header("", "model")

@@ -14,6 +14,8 @@ import psutil
 
 from benchmarks.common import ROOT, THREADS, chosen, header, population, row, run, spec_of
 
+ROUTINE = "routine"
+"""The folder of the results of `routines`, which `cost-model` reads."""
 _BASELINE = "solver={formulation: 6, preconditioner: none, max_iterations: 100000}"
 
 
@@ -47,7 +49,7 @@ def routines() -> None:
     columns = "iterations", "seconds", "peak MB"
     header("", "k", "error bound", *columns, "estimated MB", *(f"baseline: {name}" for name in columns))
     for label, spec in chosen(workloads()).items():
-        result = run(spec())
+        result = run(spec(), name=ROUTINE)
         summary, baseline = result.summary, _baseline(spec(), limit) if limit else [""] * 3
         solve = len(summary["effects"]), f"{summary['error_bound']:.0e}", summary["iterations"]
         memory = f"{summary['peak_memory_mb']:,}", f"{result.estimated_mb():,.0f}"

@@ -15,6 +15,8 @@ from benchmarks.many_traits import compile_all, routine, workloads
 COMMIT = os.environ.get("COMMIT", "1b819ab")
 _SPECIES = [f"regional {name}" for name in ("pigs", "dairy", "dairy3")]
 _SPECIES += ["beef-0.2", "broilers-1", "salmon-1", "national", "national reliabilities"]
+_COLUMNS = [f"{name}{when}" for name in ("iterations", "peak MB", "seconds") for when in (f" at {COMMIT}", "")]
+_COLUMNS += ["times as fast", "difference"]
 _REML = "estimate={method: sampled, w: true}", "model.h2=0.15"
 
 
@@ -62,43 +64,35 @@ def _work(size: str) -> dict[str, tuple]:
     return work
 
 
+def _paired(command: str, spec: Path, *settings: str, rounds: int) -> list[str]:
+    """The two codes take turns, and the quickest of the rounds counts."""
+    codes = {f"then-{command}": unpacked(COMMIT), f"now-{command}": ROOT}
+    pairs = [
+        [run(spec, *settings, name=name, command=command, code=code) for name, code in codes.items()]
+        for _ in range(rounds)
+    ]
+    seconds, (then, now) = np.min([[result.seconds for result in pair] for pair in pairs], axis=0), pairs[-1]
+    counts = [f"{result.summary[key]:,}" for key in ("iterations", "peak_memory_mb") for result in (then, now)]
+    return [*counts, *seconds.round(1), f"{seconds[0] / seconds[1]:.2f}", f"{now.error_against(then):.0e}"]
+
+
 def seconds() -> None:
-    """The two take turns, and the quickest of ROUNDS counts. SIZE picks the population, and CASES some by name."""
-    size, codes = os.environ.get("SIZE", "regional"), (unpacked(COMMIT), ROOT)
-    header(size, f"seconds at {COMMIT}", "seconds", "ratio", f"peak MB at {COMMIT}", "peak MB")
+    """Many workloads. SIZE picks the population, and CASES some by name."""
+    size = os.environ.get("SIZE", "regional")
+    header(size, *_COLUMNS)
     warm_ups = _work("tiny")
-    for label, work in _work(size).items():
-        if label in os.environ.get("CASES", label).split(","):
-            rounds = [
-                [run(*arguments, name=f"paired-{command}", command=command, code=code) for code in codes]
-                for command, *arguments in [warm_ups[label], *[work] * int(os.environ.get("ROUNDS", 2))]
-            ]
-            then, now = np.min([[result.seconds for result in pair] for pair in rounds[1:]], axis=0)
-            peaks = (f"{result.summary['peak_memory_mb']:,}" for result in rounds[-1])
-            row(label, f"{then:.1f}", f"{now:.1f}", f"{now / then:.2f}", *peaks)
+    for label, work in chosen(_work(size)).items():
+        _paired(*warm_ups[label], rounds=1)
+        row(label, *_paired(*work, rounds=int(os.environ.get("ROUNDS", 2))))
 
 
 def species() -> None:
-    """Each species' routine evaluation. The two codes take turns, and the quickest of ROUNDS counts."""
-    codes, reliabilities = (unpacked(COMMIT), ROOT), "reliabilities=approximate"
-    work = {label: (spec, []) for label, spec in workloads().items()}
-    work["national reliabilities"] = work["national"][0], [reliabilities]
-    for code in codes:
+    """Each species' routine evaluation. CASES picks some by name."""
+    work: dict[str, tuple] = {label: (spec,) for label, spec in workloads().items()}
+    work["national reliabilities"] = *work["national"], "reliabilities=approximate"
+    for code in unpacked(COMMIT), ROOT:
         compile_all(code=code)
-        run(spec_of("tiny"), reliabilities, code=code)
-    paired = [f"{name}{when}" for name in ("iterations", "seconds", "peak MB") for when in (f" at {COMMIT}", "")]
-    header("", *paired, "times as fast", "difference")
-    for label, (spec, settings) in chosen(work, _SPECIES).items():
-        rounds = [
-            [
-                run(spec(), *settings, name=name, code=code)
-                for name, code in zip(("then", "results"), codes, strict=True)
-            ]
-            for _ in range(int(os.environ.get("ROUNDS", 1)))
-        ]
-        seconds, (then, now) = np.min([[result.seconds for result in pair] for pair in rounds], axis=0), rounds[-1]
-        iterations, peaks = (
-            [result.summary[key] for result in (then, now)] for key in ("iterations", "peak_memory_mb")
-        )
-        ratio, difference = f"{seconds[0] / seconds[1]:.2f}", f"{now.error_against(then):.0e}"
-        row(label, *iterations, *seconds.round(1), *peaks, ratio, difference)
+        run(spec_of("tiny"), "reliabilities=approximate", code=code)
+    header("", *_COLUMNS)
+    for label, (spec, *settings) in chosen(work, _SPECIES).items():
+        row(label, *_paired("run", spec(), *settings, rounds=int(os.environ.get("ROUNDS", 1))))

@@ -33,6 +33,8 @@ _WEAK_J_FACTOR = 0.5
 """In simulation, a larger standard error can cost more accuracy than the genotypes add."""
 _TOLERANCE, _CHANCE_TOLERANCE = 1e-3, 0.03
 """A variance comes out with about twice as many digits."""
+_THIN = 0.15
+"""The fullness of a factor that serves only these few iterations."""
 
 
 def check_base(
@@ -40,7 +42,7 @@ def check_base(
 ) -> None:
     """Gives warnings. To evaluate with a tuned G of observed frequencies, no solve is needed.
 
-    It leaves a part of the model's preconditioner in `shared`.
+    It leaves a part of the model's preconditioner in `shared`. Without that, a thinner one is quicker.
     """
     if not (model.genomic and spec.genotypes):
         return
@@ -50,9 +52,9 @@ def check_base(
     has_w = has_markers and chooses_w and not is_untuned and spec.frequencies == "observed"
     try:
         if model.base.J.size:
-            _check_j_factor(study, model, is_untuned, shared or Shared())
+            _check_j_factor(study, model, is_untuned, shared)
         elif is_untuned or has_tests or has_w:
-            levels = _Levels(study, model, model.least_squares, shared or Shared())
+            levels = _Levels(study, model, model.least_squares, shared)
             if is_untuned:
                 _check_untuned(study, levels)
             if has_tests:
@@ -69,7 +71,7 @@ def _check_untuned(study: Study, levels: "_Levels") -> None:
         _warn_of_selection(study, *found, "Untuned, G holds them near the founders", "genotypes.tuning: after_blending")
 
 
-def _check_j_factor(study: Study, model: MixedModel, is_untuned: bool, shared: Shared) -> None:
+def _check_j_factor(study: Study, model: MixedModel, is_untuned: bool, shared: Shared | None) -> None:
     cure, k = "genotypes.j_factor: false" + ", and genotypes.tuning: after_blending" * is_untuned, model.design.k
     blup, base = _PedigreeBlup(model, model.least_squares, shared), model.least_squares.base_equations
     variances = np.zeros(k)
@@ -89,7 +91,7 @@ def _check_j_factor(study: Study, model: MixedModel, is_untuned: bool, shared: S
     shifts = -blup.solution.g[-1:] * blup.per_sd
     del blup
     without = least_squares_of(model.design.given, model.base.without_j_factor(), model.least_squares.covariances)
-    if found := _Levels(study, model, without, Shared()).evidence(shifts):
+    if found := _Levels(study, model, without, None).evidence(shifts):
         cure += ", unless their genotypes decided which animals got records"
         _warn_of_selection(study, *found, "A fixed J factor can count that selection twice", cure)
 
@@ -128,11 +130,12 @@ def _name(study: Study, effect: int) -> str:
 class _PedigreeBlup:
     """It uses no genotypes, so a further effect on the markers is independent, as for animals without them."""
 
-    def __init__(self, model: MixedModel, ls: LeastSquares, shared: Shared) -> None:
+    def __init__(self, model: MixedModel, ls: LeastSquares, shared: Shared | None) -> None:
         A = SingleStep(Partition(model.partition.pedigree, np.arange(0)), None, ls.base, 1)
         further = tuple(Structure(K.size) if K.has_markers else K for K in model.further)
-        own, model = shared_with_pedigree_blup(MixedModel(ls, further, model.H), shared), MixedModel(ls, further, A)
-        self.posterior = IterativePosterior(model, own, fullness=1)
+        own = shared_with_pedigree_blup(MixedModel(ls, further, model.H), shared) if shared else Shared()
+        model = MixedModel(ls, further, A)
+        self.posterior = IterativePosterior(model, own, fullness=1 if shared else _THIN)
         equations = self.posterior.equations
         self.solution = equations.solution(self.posterior.solve(equations.right_hand_side(), _TOLERANCE))
         sd = np.sqrt(variance_factor(model, self.solution) * ls.root.variances)
@@ -142,7 +145,7 @@ class _PedigreeBlup:
 class _Levels:
     """The genotyped animals' plain mean, which observed frequencies hold, and their GLS mean, which base ones do."""
 
-    def __init__(self, study: Study, model: MixedModel, ls: LeastSquares, shared: Shared) -> None:
+    def __init__(self, study: Study, model: MixedModel, ls: LeastSquares, shared: Shared | None) -> None:
         p, genomic = model.partition, model.genomic
         assert genomic
         self._study, self._genotyped, ones = study, p.genotyped, np.ones((len(p.genotyped), 1))

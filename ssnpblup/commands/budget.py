@@ -18,7 +18,8 @@ from ssnpblup.solver.direct import direct_cost, direct_operations
 from ssnpblup.solver.methods import dense_costs, solver_cost
 from ssnpblup.solver.needs import Needs
 
-_PROGRAM = 345 * memory.MB
+_PROGRAM, _REPORT = 270 * memory.MB, 75 * memory.MB
+"""The libraries of the report are loaded last, into the room that the solver leaves."""
 _AFFORDABLE_OPERATIONS = 1e12
 _AN_ANIMAL, _AN_ANCESTOR, _A_MARKER, _BETWEEN_METAFOUNDERS = 230, 250, 450, 150
 """The pedigree with its factors; those of the genotyped animals' pedigree; a map, counts and results; Gamma's part."""
@@ -30,7 +31,7 @@ def estimate_needs(spec: Spec, population: Population, size: Size, missing_calls
     held += _AN_ANIMAL * size.animals + _AN_ANCESTOR * size.ancestors + _A_MARKER * size.markers
     held += design_cost(size, spec.model, population.records)
     preconditioner, passing = solver_cost(size)
-    passing = max(passing, building_cost(size) - preconditioner)
+    passing = max(passing, building_cost(size) - preconditioner, _REPORT)
     in_memory, streamed = packed_cost(len(population.genotyped), size.markers, size.genotype_bytes, missing_calls)
     dense, sparse = dense_costs(spec, size) | structure_needs(size), held + preconditioner + passing
     fits = sparse + in_memory + sum(dense.values()) + direct_cost(size) <= memory.available()

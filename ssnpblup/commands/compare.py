@@ -54,15 +54,16 @@ def compare(
     with limit(threads), job.running(["comparison.csv", "report.html"]):
         earlier = StoredRun.load(base.solver.start) if base.solver.start else None
         prepared = prepare(base, job.stage)
+        carried = _Carried()
         with job.stage("model"):
-            _check_bases(settings, base, prepared.models)
+            _check_bases(settings, base, prepared.models, carried.solver)
         if strict:
             for setting in sorted(settings, key=lambda setting: setting.turn):
                 setting.refuse_conflicts()
                 prepared.models.whole(setting.spec)  # some warnings come from building it
             prepared.study.findings.refuse_warnings()
         with job.stage("settings") as report:
-            rows, carried = [Row(setting) for setting in settings], _Carried()
+            rows = [Row(setting) for setting in settings]
             for done, row in enumerate(sorted(rows, key=lambda row: row.setting.turn)):
                 report(done / len(rows), row.setting.label)
                 _evaluate(row, prepared, job, carried, earlier)
@@ -90,15 +91,16 @@ def compare(
     return table.to_pylist()
 
 
-def _check_bases(settings: list[Setting], base: Spec, models: Models) -> None:
+def _check_bases(settings: list[Setting], base: Spec, models: Models, shared: Shared) -> None:
     """Once for each choice of frequencies and tuning: at its lowest w, where G counts most, and the spec's own h2."""
     by_w = sorted(settings, key=lambda setting: -setting.spec.model.w)
     chooses_w = by_w[0].spec.model.w > by_w[-1].spec.model.w
+    is_reused = all(setting.spec.model.h2 == base.model.h2 for setting in settings)
     for spec in {(s.value("frequencies"), s.value("tuning")): s.spec for s in by_w}.values():
         spec = spec.model_copy(update={"model": base.model.model_copy(update={"w": spec.model.w})})
         with suppress(InputError):  # the setting's row will give it
             if not spec.conflict():
-                check_base(models.study, spec, models.whole(spec), chooses_w)
+                check_base(models.study, spec, models.whole(spec), chooses_w, shared if is_reused else None)
 
 
 @dataclass

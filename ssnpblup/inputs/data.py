@@ -119,7 +119,10 @@ class Mates:
 
 @dataclass(frozen=True)
 class Records:
-    """The records that keep at least one trait. A trait is NaN where it lacks anything that it needs."""
+    """The records that keep at least one trait. A trait is NaN where it lacks anything that it needs.
+
+    Lines, animals and the codes of classes have 32 bits, so widen them before they are multiplied.
+    """
 
     file: Path
     line: np.ndarray

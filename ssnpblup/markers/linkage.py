@@ -78,6 +78,7 @@ def principal_directions(
             X, taken = part.panel(index, scale, animals, np.float32), slice(low - index * BLOCK, high - index * BLOCK)
             rows[:, low - first : high - first] = X[:scored, taken]
             np.subtract((contrasts @ X)[:, taken], totals * (shift @ X[:, taken]), out=R[:, low - first : high - first])
+        del X
         V[first:stop], variances[run] = _orthonormal(R.T @ _orthonormal(R @ (R.T @ start))[0])
         scores[:, run] = rows @ V[first:stop]
 

@@ -1,6 +1,7 @@
 """The marker matrix as the model sees it. That its markers may be spread over ranks stays in here."""
 
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -92,8 +93,7 @@ class MarkerMatrix:
         own = [(scale[a:b], bounds[(a <= bounds) & (bounds <= b)] - a) for a, b in itertools.pairwise(edges)]
         arguments = self._rows, contrasts.astype(np.float32), shift.astype(np.float32), rank, scored
         V, variances, scores = zip(*self._shares.gather(principal_directions, *arguments, own=own), strict=True)
-        joined = np.hstack(scores) if len(scores) > 1 else scores[0]  # a copy would be large
-        return Linkage(bounds, np.concatenate(V), np.concatenate(variances)), joined.reshape(scored, -1)
+        return Linkage(bounds, _joined(V), _joined(variances)), _joined(scores, axis=1).reshape(scored, -1)
 
     def overlap(
         self, scale: np.ndarray, contrasts: sp.csr_array, weights: np.ndarray, levels: np.ndarray
@@ -104,6 +104,11 @@ class MarkerMatrix:
 
     def _split(self, by_marker: np.ndarray) -> list[np.ndarray]:
         return np.split(by_marker, self._cuts)
+
+
+def _joined(parts: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
+    """A single part is not copied, since it is large."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
 
 
 def _product(part: PackedGenotypes, *arguments: Any) -> np.ndarray:

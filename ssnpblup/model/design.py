@@ -108,7 +108,7 @@ def design_of(
 def design_cost(size: Size, model: Model, records: Records) -> float:
     """Bytes that are held throughout: the records themselves, X and Z, and the factor of X'R^-1 X."""
     weighted = 8 * size.traits * (records.weights.strides[0] > 0)
-    columns = 8 * (2 + len(records.classes) + len(records.numbers) + (records.dam is not None))
+    columns = 4 * (2 + len(records.classes) + (records.dam is not None)) + 8 * len(records.numbers)
     kinds = 12 * (len(fixed_terms(model, records)) + len(model.random) + 1) + 8 * len(records.numbers)
     design = size.records * (12 + kinds + weighted) + 30 * size.mates * size.k / size.traits + 16 * size.fixed_fill
     working_models = 4 * size.records * (100 + 8 * size.traits * (size.traits + 3)) * bool(model.categorical)

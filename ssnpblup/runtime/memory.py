@@ -45,7 +45,7 @@ def available(cgroups: Path = ROOT, membership: Path = MEMBERSHIP) -> float:
 
 
 def shown(size: float, is_room: bool = False) -> str:
-    """Gigabytes have one decimal. That is coarse, so a need is rounded up, and room down."""
+    """Gigabytes begin at two, and have one decimal. That is coarse, so a need is rounded up, and room down."""
     return (
-        f"{(math.floor if is_room else math.ceil)(size / 1e8) / 10:,.1f} GB" if size >= 1e9 else f"{size / MB:,.0f} MB"
+        f"{(math.floor if is_room else math.ceil)(size / 1e8) / 10:,.1f} GB" if size >= 2e9 else f"{size / MB:,.0f} MB"
     )

@@ -194,6 +194,7 @@ class Run:
 
     def finish(self) -> Solution:
         del self.progress.state.r, self.progress.state.direction  # the solution takes their room
+        heap.release()
         solution = self._equations.solution(self.progress.state.x)
         if self._checkpoint:
             convergence = self._convergence

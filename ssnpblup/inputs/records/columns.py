@@ -157,7 +157,7 @@ def combine(factors: list[Factor], rows: np.ndarray) -> Classes:
         combined = np.unique(pairs, return_inverse=True)[1]
     examples = rows[first_rows(combined, combined.max(initial=-1) + 1)]
     levels = glued(*(factor.levels.take(factor.codes[examples]) for factor in factors), separator="*")
-    codes = np.full(len(present), -1)
+    codes = np.full(len(present), -1, np.int32)
     codes[present] = combined
     return Classes("*".join(factor.name for factor in factors), codes, levels)
 

@@ -24,7 +24,7 @@ def grid_of(effect: RandomEffect, axes: list[Numbers], within: Classes | None, f
     name = effect.name
     for axis in axes:
         _refuse_fractions(axis, file, lines)
-    field = np.zeros(len(lines), np.int64) if within is None else within.codes
+    field = np.zeros(len(lines), np.int64) if within is None else within.codes.astype(np.int64)
     placed = np.flatnonzero((field >= 0) & ~np.isnan(sum(axis.values for axis in axes)))
     field, fields = field[placed], 1 if within is None else len(within.levels)
     lanes = [_Lanes(field, axis.values[placed].astype(np.int64), fields) for axis in axes]

@@ -298,16 +298,16 @@ class RecordReader:
         y[~usable.take(rows, axis=0)] = np.nan
         records = Records(
             file=table.file,
-            line=table.lines[rows],
+            line=table.lines[rows].astype(np.int32),
             traits=traits,
-            animal=self.animal[rows],
+            animal=self.animal[rows].astype(np.int32),
             y=y,
             weights=self.weights[rows] if self.needs.weights else self.weights[: len(rows)],
             classes={
                 column: combine(self._factors_of(column), rows) for column in [*self.needs.classes, *self.needs.random]
             },
             numbers={column: Numbers(table.name(column), each[rows]) for column, each in self.numbers.items()},
-            dam=None if self.dam is None else self.dam[rows],
+            dam=None if self.dam is None else self.dam[rows].astype(np.int32),
             residual_class=None if self.residual_class is None else self.residual_class[rows],
             mates=self._mates(rows),
             categories=self.categories,

@@ -54,7 +54,7 @@ def slow_modes_cost(size: Size) -> tuple[float, float]:
     return (periods + groups) * (shape + 8 * size.genotyped), making + curvatures
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Further:
     """The slow modes of one term."""
 
@@ -64,17 +64,16 @@ class _Further:
     cohorts: SparseRows
     transposed: SparseRows
     """Levels x cohorts, and its transpose."""
-    of_cohorts: np.ndarray
-    """What is added to the inverse curvature of each, among the canonical effects."""
 
     def probe(self) -> np.ndarray:
         """A shape of length 1 whose curvature is the cohorts' average: random signs cancel what links them."""
         shape = self.cohorts @ np.random.default_rng(0).choice([-1.0, 1.0], (self.cohorts.shape[1], 1))
         return (shape / np.linalg.norm(shape)).astype(np.float32)
 
-    def add_cohorts(self, r: np.ndarray, z: np.ndarray) -> None:
+    def add_cohorts(self, inverse: np.ndarray, r: np.ndarray, z: np.ndarray) -> None:
+        """`inverse` is what is added to the inverse curvature of each, among the canonical effects."""
         sums = (self.transposed @ self.term.of(r)).reshape(-1, self.term.root.rank, r.shape[1])
-        self.cohorts.add_product(1.0, wide(mix(self.of_cohorts, sums)), self.term.of(z))
+        self.cohorts.add_product(1.0, wide(mix(inverse, sums)), self.term.of(z))
 
 
 class SlowModes:
@@ -94,7 +93,7 @@ class SlowModes:
             if type(term.structure) is Structure and term.root.information.max() > SLOW - 1
         ]
         del contemporaries
-        self._of_periods, unaided = self._inverse_curvatures(total, information)
+        self._of_periods, self._of_cohorts, unaided = self._inverse_curvatures(total, information)
         self._of_groups = _inverses_of_groups(shapes, information, unaided)
         del total, shapes
 
@@ -110,8 +109,8 @@ class SlowModes:
     def add(self, r: np.ndarray, z: np.ndarray) -> None:
         vectors = self._model.least_squares.u(r), self._genetic.x(r), *(own.term.of(r) for own in self._further)
         with metered("slow modes", self._bytes + 3 * sum(v.nbytes for v in vectors)):
-            for own in self._further:
-                own.add_cohorts(r, z)
+            for own, inverse in zip(self._further, self._of_cohorts, strict=True):
+                own.add_cohorts(inverse, r, z)
             if self._u.size:
                 self._add_shapes(r, z)
 
@@ -146,10 +145,12 @@ class SlowModes:
         scales = (cohorts.levels + per_record * cohorts.exposed)[cohorts.of_level] ** -0.5
         P = sp.csr_array((scales, cohorts.of_level, np.arange(levels + 1)))
         W = means @ whitening(squares(means)).astype(np.float32)
-        return _Further(term, W, SparseRows(P), SparseRows(P.T), np.zeros(0))
+        return _Further(term, W, SparseRows(P), SparseRows(P.T))
 
-    def _inverse_curvatures(self, total: np.ndarray, information: Information) -> tuple[np.ndarray, np.ndarray]:
-        """(W'C W)^-1 of the periods' shapes, whose u + Q g is `total`, and of the further terms'. It sets the cohorts'.
+    def _inverse_curvatures(
+        self, total: np.ndarray, information: Information
+    ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """(W'C W)^-1 of the periods' shapes, whose u + Q g is `total`, with the further terms'; and the cohorts' own.
 
         And how many times more the records say of each effect when no further effect takes a part.
         """
@@ -160,17 +161,18 @@ class SlowModes:
         T = block_diag(*(np.kron(np.eye(W.shape[1]), ls.roots[term].matrix) for term, W in shares.items()))
         data, whole = (T.T @ matrix @ T for matrix in base_information(ls.design, ls.weights, ls.fixed, shares))
 
-        is_shape, end = np.ones(len(data), bool), count * ls.rank
+        is_shape, end, of_cohorts = np.ones(len(data), bool), count * ls.rank, []
         for own in self._further:
             end += (own.W.shape[1] + 1) * own.term.root.rank
             probe, prior = slice(end - own.term.root.rank, end), np.eye(own.term.root.rank)
             shares_left, vectors = eigh(_semidefinite(data[probe, probe]) + prior, whole[probe, probe] + prior)
-            own.of_cohorts, is_shape[probe] = vectors * (1 / shares_left - 1).clip(0) @ vectors.T, False
+            of_cohorts.append(vectors * (1 / shares_left - 1).clip(0) @ vectors.T)
+            is_shape[probe] = False
 
         values, vectors = np.linalg.eigh(data[np.ix_(is_shape, is_shape)])
         unabsorbed = np.diag(whole)[: count * ls.rank].reshape(count, ls.rank).sum(axis=0)
         unaided = unabsorbed / (np.einsum("ij,ij->i", total, total) @ information.own).clip(1e-30)
-        return vectors / (1 + abs(values)) @ vectors.T, unaided
+        return vectors / (1 + abs(values)) @ vectors.T, of_cohorts, unaided
 
 
 def _semidefinite(matrix: np.ndarray) -> np.ndarray:
