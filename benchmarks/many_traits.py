@@ -11,8 +11,9 @@ from functools import partial
 from pathlib import Path
 
 import psutil
+from threadpoolctl import threadpool_limits
 
-from benchmarks.common import ROOT, THREADS, chosen, header, population, row, run, spec_of
+from benchmarks.common import ROOT, THREADS, chosen, header, median_seconds, numpy_slice, population, row, run, spec_of
 
 ROUTINE = "routine"
 """The folder of the results of `routines`, which `cost-model` reads."""
@@ -76,16 +77,28 @@ def _baseline(spec: Path, limit: float) -> list[str]:
 
 
 def two_threads() -> None:
-    """The two take turns, and the quickest of ROUNDS counts."""
+    """The two take turns, and the quickest of ROUNDS counts. NumPy shows what the second core can give."""
     compile_all()
-    header("seconds", "one thread", "two threads", "ratio", "ratio of the iterations alone")
+    header("seconds", "one thread", "two threads", "ratio", "ratio of the iterations alone", "ratio of NumPy's `Z @ v`")
     for label, spec in chosen(workloads(), ["regional pigs", "national"]).items():
         rounds = [
             [run(spec(), name="other", threads=n) for n in (1, 2)] for _ in range(int(os.environ.get("ROUNDS", 2)))
         ]
         one, two = (min(runs, key=lambda result: result.seconds) for runs in zip(*rounds, strict=True))
         solving = one.summary["seconds"]["solving"] / two.summary["seconds"]["solving"]
-        row(label, f"{one.seconds:.1f}", f"{two.seconds:.1f}", f"{one.seconds / two.seconds:.2f}", f"{solving:.2f}")
+        ratios = one.seconds / two.seconds, solving, _numpy_gain()
+        row(label, f"{one.seconds:.1f}", f"{two.seconds:.1f}", *(f"{ratio:.2f}" for ratio in ratios))
+
+
+def _numpy_gain() -> float:
+    product = numpy_slice()[0]
+
+    def on(threads: int) -> None:
+        with threadpool_limits(threads):
+            product()
+
+    one, two = median_seconds([partial(on, 1), partial(on, 2)], 25)
+    return float(one / two)
 
 
 def operators() -> None:

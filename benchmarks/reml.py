@@ -13,7 +13,7 @@ import yaml
 
 import ssnpblup
 from benchmarks import variants
-from benchmarks.common import ROOT, THREADS, header, population, row, run
+from benchmarks.common import ROOT, THREADS, chosen, header, population, row, run
 from tests import dense, reml_references
 from tests.problems import make_problem
 
@@ -68,27 +68,20 @@ def coverage() -> None:
 
 
 def large() -> None:
-    header("data", "samples", "rounds", "seconds", "peak MB", "estimates (se)")
+    header("data", "samples", "rounds", "seconds", "peak MB", "estimated MB", "estimates (se)")
     run(population("tiny") / "run.yaml", "estimate={method: sampled, w: true}", name="estimates", command="estimate")
     cases = {
         "regional": (population("regional") / "run.yaml", _POOR_START, "estimate.w=true"),
         "three traits": (variants.three_traits("regional"), "model.genetic={}", "model.residual=null"),
         "national": (population("national") / "run.yaml", _POOR_START, "estimate.w=true"),
     }
-    for label, arguments in cases.items():
-        if label in os.environ.get("CASES", label).split(","):
-            result = run(*arguments, name="estimates", command="estimate")
-            summary, table = result.summary, result.table("variances").fillna({"row": "", "column": ""})
-            own = table[table.row == table.column]
-            shown = ", ".join(f"{value:.3f} ({se:.3f})" for value, se in zip(own.estimate, own.se, strict=True))
-            row(
-                label,
-                summary["samples"],
-                summary["rounds"],
-                f"{result.seconds:.1f}",
-                f"{summary['peak_memory_mb']:,}",
-                shown,
-            )
+    for label, arguments in chosen(cases).items():
+        result = run(*arguments, name="estimates", command="estimate")
+        summary, table = result.summary, result.table("variances").fillna({"row": "", "column": ""})
+        own = table[table.row == table.column]
+        shown = ", ".join(f"{value:.3f} ({se:.3f})" for value, se in zip(own.estimate, own.se, strict=True))
+        memory = f"{summary['peak_memory_mb']:,}", f"{result.estimated_mb():,.0f}"
+        row(label, summary["samples"], summary["rounds"], f"{result.seconds:.1f}", *memory, shown)
 
 
 def against_bolt() -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_solve
 
-from ssnpblup.linalg.incomplete import independent_dense_columns
+from ssnpblup.linalg.independent import independent_dense_columns
 from ssnpblup.model.base_effects import BaseEffects
 from ssnpblup.model.canonical import Root
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ssnpblup.linalg.incomplete import independent_columns
+from ssnpblup.linalg.independent import independent_columns
 from ssnpblup.model.design import Design
 from ssnpblup.model.normal import NormalEquations
 from ssnpblup.model.residuals import ResidualWeights

@@ -5,8 +5,9 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
-from ssnpblup.linalg import incomplete
-from ssnpblup.linalg.incomplete import incomplete_cholesky, independent_dense_columns
+from ssnpblup.linalg import independent
+from ssnpblup.linalg.incomplete import incomplete_cholesky
+from ssnpblup.linalg.independent import independent_dense_columns
 from ssnpblup.linalg.rows import SparseRows
 from ssnpblup.linalg.staged import StagedTriangle
 from ssnpblup.linalg.triangular import Triangular
@@ -108,8 +109,8 @@ def test_a_factor_that_fills_in_goes_on_densely(monkeypatch):
     )
     lower = sp.csc_array(np.tril(X.T @ X))
     parts = [lower[:, first : first + 300] for first in range(0, 2 * levels, 300)]
-    dense_part = incomplete._factorise_dense
-    monkeypatch.setattr(incomplete, "_factorise_dense", lambda L, d: calls.append(len(L)) or dense_part(L, d))
+    dense_part = independent._factorise_dense
+    monkeypatch.setattr(independent, "_factorise_dense", lambda L, d: calls.append(len(L)) or dense_part(L, d))
     kept, L = incomplete.independent_columns(
         [(p.indptr.astype(np.int64), p.indices, p.data) for p in parts], 2 * levels
     )

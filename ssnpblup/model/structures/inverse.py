@@ -9,7 +9,8 @@ from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import LevelMatrix, Levels, Population
 from ssnpblup.linalg.cholesky import cholesky
 from ssnpblup.linalg.elimination import factor_counts
-from ssnpblup.linalg.incomplete import REDUNDANT, independent_columns
+from ssnpblup.linalg.incomplete import REDUNDANT
+from ssnpblup.linalg.independent import independent_columns
 from ssnpblup.linalg.rows import SparseRows
 from ssnpblup.linalg.sparse_inverse import InverseForms
 from ssnpblup.model.structures.base import Cost, Ground, Structure

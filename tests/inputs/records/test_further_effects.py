@@ -101,6 +101,17 @@ def test_coordinates_are_refused_for_a_grid(tmp_path):
         trial(tmp_path, records, FIELD % "row: 0.5, col: 0.5")
 
 
+def test_many_fields_stay_apart(tmp_path):
+    field, row = np.divmod(np.arange(15), 3)
+    y = np.random.default_rng(0).normal(size=15)
+    effect = "{name: f, covariance: 1, structure: {ar1: {row: 0.5}, within: field}}"
+    found = trial(tmp_path, {"field": field + 1, "row": row + 1, "y": y}, effect)[1]
+    G = (field[:, None] == field) * 0.5 ** abs(row[:, None] - row)
+    V_inverse = np.linalg.inv(G + np.eye(15))
+    expected = G @ V_inverse @ (y - (V_inverse @ y).sum() / V_inverse.sum())
+    assert relative_error(found[[f"{f + 1}*{r + 1}" for f, r in zip(field, row, strict=True)]], expected) < 1e-6
+
+
 def test_structures_go_with_categorical_traits(tmp_path):
     problem = dense_threshold.scored(with_structures(make_problem(1, traits=2, animals=90), KINDS, 1), [3])
     for method in ("pcg", "direct"):
