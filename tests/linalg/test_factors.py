@@ -111,7 +111,7 @@ def test_a_factor_that_fills_in_goes_on_densely(monkeypatch):
     parts = [lower[:, first : first + 300] for first in range(0, 2 * levels, 300)]
     dense_part = independent._factorise_dense
     monkeypatch.setattr(independent, "_factorise_dense", lambda L, d: calls.append(len(L)) or dense_part(L, d))
-    kept, L = incomplete.independent_columns(
+    kept, L = independent.independent_columns(
         [(p.indptr.astype(np.int64), p.indices, p.data) for p in parts], 2 * levels
     )
     assert calls[0] > 500 and len(kept) == np.linalg.matrix_rank(X) < 2 * levels
