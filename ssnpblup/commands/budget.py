@@ -23,11 +23,14 @@ _PROGRAM, _REPORT = 270 * memory.MB, 75 * memory.MB
 _AFFORDABLE_OPERATIONS = 1e12
 _AN_ANIMAL, _AN_ANCESTOR, _A_MARKER, _BETWEEN_METAFOUNDERS = 230, 250, 450, 150
 """The pedigree with its factors; those of the genotyped animals' pedigree; a map, counts and results; Gamma's part."""
+_COPIES_OF_CELLS, _COPIES_OF_IDS = 3.6, 2
+"""While the tables are read, unused columns and all."""
 
 
 def estimate_needs(spec: Spec, population: Population, size: Size, missing_calls: int = 0) -> Needs:
     metafounders = len(population.animals.groups) * (spec.groups == "metafounders")
-    held = _PROGRAM * ranks.on_this_node() + population.animals.ids.nbytes + _BETWEEN_METAFOUNDERS * metafounders**2
+    program = _PROGRAM * ranks.on_this_node()
+    held = program + population.animals.ids.nbytes + _BETWEEN_METAFOUNDERS * metafounders**2
     held += _AN_ANIMAL * size.animals + _AN_ANCESTOR * size.ancestors + _A_MARKER * size.markers
     held += design_cost(size, spec.model, population.records)
     preconditioner, passing = solver_cost(size)
@@ -37,7 +40,8 @@ def estimate_needs(spec: Spec, population: Population, size: Size, missing_calls
     fits = sparse + in_memory + sum(dense.values()) + direct_cost(size) <= memory.available()
     is_affordable = fits and direct_operations(size) <= _AFFORDABLE_OPERATIONS
     dense |= _after_the_solve(spec, size, passing, is_affordable)
-    return Needs(sparse, in_memory, streamed, dense, is_affordable, passing, size)
+    reading = program + _COPIES_OF_CELLS * population.table_bytes + _COPIES_OF_IDS * population.animals.ids.nbytes
+    return Needs(sparse, in_memory, streamed, dense, is_affordable, passing, size, reading)
 
 
 def structure_needs(size: Size) -> dict[str, float]:

@@ -34,7 +34,7 @@ def check(
         for line in _described(inputs):
             show(line)
         room = memory.shown(memory.available(), is_room=True)
-        show(f"Memory      a run needs about {memory.shown(needs.total())}; {room} is available")
+        show(f"Memory      a run needs about {memory.shown(needs.peak())}; {room} is available")
         if settings.solver.start:
             StoredRun.load(settings.solver.start)
         models = models_of(settings, inputs, needs, stage)
@@ -46,7 +46,7 @@ def check(
     show(f"No errors, and {len(warnings)} warning(s)." if warnings else "No errors or warnings.")
     return {
         "counts": counts_of(models.study, settings),
-        "memory_mb": round(needs.total() / memory.MB),
+        "memory_mb": round(needs.peak() / memory.MB),
         "warnings": warnings,
     } | of_estimate
 
@@ -60,7 +60,7 @@ def _memory_of_estimate(models: Models, spec: Spec, needs: Needs) -> dict[str, i
     except InputError as reason:
         show(f"            estimate would stop: {reason}")
         return {}
-    needed = exact_needs(needs, exact) if exact else with_sampling(needs, spec).total()
+    needed = exact_needs(needs, exact) if exact else with_sampling(needs, spec).peak()
     show(f"            estimate needs about {memory.shown(needed)}, by {'exact' if exact else 'sampled'} REML")
     return {"estimate_memory_mb": round(needed / memory.MB)}
 

@@ -95,5 +95,5 @@ def models_of(spec: Spec, inputs: Inputs, needs: Needs, stage: Stages) -> Models
     heap.release()
     on_disk = genotypes_on_disk(needs, spec) and inputs.genotypes is not None
     streamed = f"; the genotypes are streamed from a file in {scratch_folder()}" * on_disk
-    log.info(f"Memory needed: about {memory.shown(needs.total(on_disk))}{streamed}")
+    log.info(f"Memory needed: about {memory.shown(needs.peak(on_disk))}{streamed}")
     return Models(study_of(spec, inputs, scratch_folder() if on_disk else None, stage), spec)

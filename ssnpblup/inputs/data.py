@@ -187,3 +187,5 @@ class Population:
     """The animal of each genotyped ID, in the order given."""
     validation_animals: np.ndarray | None = None
     """The animals listed under `validation.animals`."""
+    table_bytes: int = 0
+    """Of all cells of the pedigree and phenotype files."""

@@ -75,7 +75,8 @@ def _load(spec: Spec, genotyped: GenotypedIds | None, findings: Findings) -> Pop
     animals = _with_founders(pedigree.animals if pedigree else None, register.ids)
     if records.has_ids or len(animals) > 1:
         log.info(f"{len(animals):,} animals, {len(genotyped_animals):,} genotyped, {len(records):,} records")
-    return Population(animals, records, genotyped_animals, listed)
+    table_bytes = sum(column.nbytes for each in register.tables for column in each.columns)
+    return Population(animals, records, genotyped_animals, listed, table_bytes)
 
 
 def _check_names(spec: Spec, traits: list[str], findings: Findings) -> None:

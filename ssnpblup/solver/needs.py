@@ -20,6 +20,8 @@ class Needs:
     passing: float
     """The part of `sparse` that is free again after the solve."""
     size: Size
+    reading: float = 0
+    """The most that was held while the tables were read. That is past, so it decides nothing."""
 
     @property
     def held(self) -> float:
@@ -28,3 +30,7 @@ class Needs:
 
     def total(self, on_disk: bool = False) -> float:
         return self.sparse + (self.streamed if on_disk else self.genotypes) + sum(self.dense.values())
+
+    def peak(self, on_disk: bool = False) -> float:
+        """The figure to give a scheduler."""
+        return max(self.reading, self.total(on_disk))

@@ -34,13 +34,20 @@ def many_metafounders(folder):
     problem.write(folder)
 
 
+def unused_columns(folder):
+    (folder / "ped.csv").write_text("animal,sire,dam\n" + "".join(f"a{i},s{i % 100},0\n" for i in range(60_000)))
+    names, cells = ",".join(f"c{j}" for j in range(200)), ",".join(["1.2345"] * 200)
+    (folder / "y.csv").write_text(f"animal,y,{names}\n" + "".join(f"a{i},{i % 17},{cells}\n" for i in range(60_000)))
+    (folder / "run.yaml").write_text("pedigree: ped.csv\nphenotypes: y.csv\nmodel: {traits: y, h2: 0.3}")
+
+
 def exact_reml(folder):
     problem = make_problem(0, animals=1500, genotyped=700, markers=800, traits=3)
     problem.spec["estimate"] = {"method": "exact", "max_rounds": 1}
     problem.write(folder)
 
 
-@pytest.mark.parametrize("write", [many_markers, large_pens, many_metafounders])
+@pytest.mark.parametrize("write", [many_markers, large_pens, many_metafounders, unused_columns])
 def test_a_run_stays_within_its_estimate(tmp_path, write):
     write(tmp_path)
     arguments = "run", tmp_path / "run.yaml"

@@ -184,7 +184,7 @@ class Reml:
 
 def exact_needs(needs: Needs, exact: ExactLikelihood) -> float:
     """Bytes. The checks before the rounds take a solve."""
-    return needs.held + max(needs.passing, exact.bytes)
+    return max(needs.reading, needs.held + max(needs.passing, exact.bytes))
 
 
 def planned_exact(models: Models, spec: Spec, needs: Needs) -> ExactLikelihood | None:
