@@ -36,6 +36,7 @@ def _cases() -> dict[str, tuple[Callable[[], Path], str, list[str]]]:
         "small exact REML": (small, "estimate", ["estimate={method: exact}"]),
         "small sampled REML": (small, "estimate", ["estimate={method: sampled}"]),
         "regional REML": (regional, "estimate", []),
+        "regional three traits REML": (partial(variants.three_traits, "regional"), "estimate", []),
     }
 
 

@@ -59,7 +59,8 @@ def _after_the_solve(spec: Spec, size: Size, freed: float, direct_is_affordable:
 
 
 def with_sampling(needs: Needs, spec: Spec) -> Needs:
-    cost = sampling_cost(needs.size, spec.estimation.samples)
+    """The blocks of samples take the room of the solver's vectors."""
+    cost = max(sampling_cost(needs.size, spec.estimation.samples) - (needs.passing - _REPORT), 0)
     return replace(needs, dense=needs.dense | {"The samples of REML need {}.": cost})
 
 

@@ -18,7 +18,7 @@ from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.model.size import Size
 from ssnpblup.model.structures.base import SAMPLE_DIGITS
 from ssnpblup.runtime import heap, threads
-from ssnpblup.solver.block_solver import WIDEST, block_cost
+from ssnpblup.solver.block_solver import BLOCK_BYTES, WIDEST
 from ssnpblup.solver.hybrid import HybridEquations
 from ssnpblup.solver.methods import Shared
 
@@ -28,6 +28,8 @@ FEWEST_SAMPLES, _MOST_SAMPLES = 11, 255
 """With the real data these make 12 and 256 columns, which fill the kernels' lanes."""
 _BUDGET = 4e6
 """Samples times their size. It makes a round take some seconds."""
+_ALLOWED, _TAKEN = 76, 70
+"""Bytes for each number of a right-hand side: about what `BlockSolver` allows, and the most that a round takes."""
 
 
 def sample_size(model: MixedModel) -> float:
@@ -44,7 +46,8 @@ def sampling_cost(size: Size, samples: int | None) -> float:
     """Bytes: a block of solves, and each sample's solution for the next round."""
     usual = np.clip(_BUDGET / size.numbers, FEWEST_SAMPLES, _MOST_SAMPLES)
     columns = 1 + (samples or float(usual))
-    return block_cost(size.numbers, int(min(max(columns, size.k * (size.k + 1)), WIDEST))) + 4 * columns * size.numbers
+    sides = min(max(columns, size.k * (size.k + 1)), WIDEST, max(BLOCK_BYTES / _ALLOWED / size.numbers, 1))
+    return (_TAKEN * sides + 4 * columns) * size.numbers
 
 
 class SampledLikelihood:
