@@ -60,8 +60,9 @@ def routines() -> None:
 def _baseline(spec: Path, limit: float) -> list[str]:
     """Iterations, seconds and peak MB; or how far it got."""
     options = "--output", spec.parent / "baseline", "--threads", str(THREADS), f"--set={_BASELINE}"
+    pipe: dict = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen([sys.executable, "-m", "ssnpblup", "run", spec, *options], cwd=ROOT, stderr=subprocess.PIPE)
+    process = psutil.Popen([sys.executable, "-m", "ssnpblup", "run", spec, *options], cwd=ROOT, **pipe)
     while process.poll() is None and time.perf_counter() - start < limit:
         with suppress(psutil.NoSuchProcess):
             peak = max(peak, process.memory_info().rss)
@@ -69,7 +70,7 @@ def _baseline(spec: Path, limit: float) -> list[str]:
     seconds, is_done = time.perf_counter() - start, process.poll() == 0
     with suppress(psutil.NoSuchProcess):
         process.kill()
-    said = process.communicate()[1].decode()
+    said = process.communicate()[0]
     if is_done:
         return [re.findall(r"equations in ([\d,]+) iterations", said)[0], f"{seconds:.1f}", f"{peak / 1e6:,.0f}"]
     reached = re.findall(r"iteration ([\d,]+), residual (\S+)", said)[-1:]
