@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ssnpblup.runtime import heap
 from ssnpblup.runtime.intrinsics import raw
 from ssnpblup.runtime.jit import kernel
 
@@ -79,7 +80,8 @@ def factorise(
                 raise TooFullError
             if starts[j] + size - j > len(rows):
                 for array in (rows, values):
-                    array.resize(len(array) * 9 // 8 + size - j, refcheck=False)  # in place, so never held twice
+                    array.resize(len(array) * 9 // 8 + size - j, refcheck=False)
+                    heap.release()  # a large one grows in place, but one within the heap may move and leave a hole
             j = _left_looking(batch, first, j, stop, *rules, stop_when_full, (starts, rows, values), work)
             if j == _FAILED:
                 raise np.linalg.LinAlgError("a pivot of the incomplete factor is too small")
