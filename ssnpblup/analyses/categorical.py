@@ -93,7 +93,7 @@ def with_liability_scores(design: Design, model: MixedModel, solution: Solution)
     """
     y = design.y()[:, :, 0]
     for category in working_of(model).liabilities.categories if design.categorical else []:
-        rows = np.flatnonzero(design.observed()[:, category.trait])
+        rows = np.flatnonzero(design.own_observed()[:, category.trait])
         _, codes, counts = np.unique(y[rows, category.trait], return_inverse=True, return_counts=True)
         shares = counts / len(rows)
         density = np.exp(-(ndtri(np.cumsum(shares)[:-1]) ** 2) / 2) / np.sqrt(2 * np.pi)

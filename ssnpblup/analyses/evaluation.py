@@ -17,13 +17,14 @@ from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.model.fixed_groups import FixedGroups
 from ssnpblup.model.mixed_model import MixedModel, Solution
 from ssnpblup.model.models import Models
+from ssnpblup.model.plausibility import warn_of_extreme_scales
 from ssnpblup.model.study import Study
 from ssnpblup.runtime import heap
 from ssnpblup.runtime.progress import Stages, log
 from ssnpblup.solver.checkpoint import Checkpoint
 from ssnpblup.solver.methods import Shared
 from ssnpblup.solver.needs import Needs
-from ssnpblup.solver.preconditioner.information import animal_information
+from ssnpblup.solver.scale_rounds import like_the_whole
 from ssnpblup.solver.solving import Convergence, solve
 
 
@@ -95,12 +96,13 @@ def evaluate(
     direct_fits = needs.direct_is_affordable
     model, solution = solve(model, spec.solver, shared, direct_fits, stage, convergence, guess, checkpoint)
     heap.release()
+    warn_of_extreme_scales(study, spec, model)
     groups = models.fixed_groups(spec, model.least_squares)
     values, base = breeding_values(study, solution, groups)
 
     own = None
     if model.genomic:
-        information = shared.information.get(model.least_squares, lambda: animal_information(model))
+        information = shared.information_of(model)
         own = own_data(study, model, solution, information, values)
 
     found = uncertainty_of(study, spec, model, solution, groups, shared, direct_fits, stage)
@@ -112,7 +114,7 @@ def evaluate(
                 Convergence(convergence.tolerance),
                 solution if spec.solver.preconditioner == "auto" else None,
             )
-            first_model = models.partial(spec)
+            first_model = like_the_whole(models.partial(spec), model)
             partial_model, partial = solve(first_model, spec.solver, shared, direct_fits, Stages(), record, start)
             log.debug(f"The partial data took {record.iterations} iterations")
             partial_values, _ = breeding_values(study, partial, FixedGroups.of(first_model.least_squares))

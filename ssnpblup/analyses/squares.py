@@ -24,10 +24,10 @@ def fixed_unknowns(model: MixedModel) -> int:
 
 
 def degrees_of_freedom(model: MixedModel) -> int:
-    """The observations, less the fixed unknowns that they have to fit."""
-    patterns = model.design.patterns
+    """The observations, less the fixed unknowns that they have to fit. Pseudo-records and their means do not count."""
+    patterns, foreign = model.design.patterns, model.design.foreign
     observations = patterns.observed.sum(axis=1) @ np.bincount(patterns.of_record, minlength=len(patterns.observed))
-    return int(observations) - fixed_unknowns(model)
+    return int(observations) - len(foreign) - fixed_unknowns(model) + len(np.unique(foreign.of_set))
 
 
 def variance_factor(model: MixedModel, solution: Solution) -> float:
@@ -37,5 +37,6 @@ def variance_factor(model: MixedModel, solution: Solution) -> float:
     ls, u = model.least_squares, solution.genetic.u + model.base.times(solution.g)
     v = np.r_[solution.further, u.ravel()].reshape(-1, model.design.traits, 1)
     Py = model.design.sweep(ls.weights, None, y=ls.data, b=ls.fixed.fit(ls.data, v), v=v)
+    Py[model.design.pseudo_rows] = 0  # one with little weight can be far out
     parts = (slice(first, first + _RECORDS) for first in range(0, len(Py), _RECORDS))
     return max(sum(float(np.vdot(ls.data(some), Py[some])) for some in parts), 0) / max(degrees_of_freedom(model), 1)

@@ -17,7 +17,6 @@ from ssnpblup.runtime.progress import Stages
 from ssnpblup.solver.block_solver import block_cost
 from ssnpblup.solver.direct import direct_cost
 from ssnpblup.solver.methods import Shared
-from ssnpblup.solver.preconditioner.information import animal_information
 
 
 @dataclass
@@ -63,7 +62,7 @@ def uncertainty_of(
     for method in dict.fromkeys(filter(None, methods.values())):
         wanted = [name for name in methods if methods[name] == method]
         with stage(wanted[0]) as report:
-            information = shared.information.get(model.least_squares, lambda: animal_information(model))
+            information = shared.information_of(model)
             posterior: Posterior
             if method == "exact":
                 posterior = ExactPosterior(model, Names.of(study, model.design))

@@ -9,7 +9,8 @@ from ssnpblup.analyses.categorical import chosen_categories
 from ssnpblup.analyses.validation import validation_animals
 from ssnpblup.commands.budget import estimate_needs, genotypes_on_disk
 from ssnpblup.commands.checksums import Checksums, tables_of
-from ssnpblup.inputs.covariances import read_covariances
+from ssnpblup.inputs.covariances import covariances_of
+from ssnpblup.inputs.external import refuse_proofs_without_variance
 from ssnpblup.inputs.findings import Findings
 from ssnpblup.inputs.genotypes.control import control_genotypes, scratch_folder
 from ssnpblup.inputs.reading import Inputs, read_population
@@ -51,7 +52,9 @@ def without_evaluation(spec: Spec) -> Spec:
         update={"deviations": False, "snp_tests": False, "fixed_errors": False, "shares": {}}
     )
     plain = {key: Spec.model_fields[key].default for key in ("solver", "reliabilities", "validation", "compare")}
-    return spec.model_copy(update=plain | {"output": output})
+    if spec.external:
+        log.info("Foreign proofs rest on variances that were assumed, so `estimate` leaves them out")
+    return spec.model_copy(update=plain | {"external": [], "output": output})
 
 
 def read_inputs(spec: Spec, stage: Stages, refuse_early: bool = True) -> tuple[Inputs, Needs]:
@@ -64,7 +67,8 @@ def read_inputs(spec: Spec, stage: Stages, refuse_early: bool = True) -> tuple[I
     population, calls = read_population(spec, findings, stage)
     refuse_clashing_names(population.records)
     chosen_categories(spec, population.records)  # a wrong one is refused before the long work
-    covariances = read_covariances(spec.model, population.records.traits, findings)
+    covariances = covariances_of(spec.model, population.records, findings)
+    refuse_proofs_without_variance(population.proofs, covariances.genetic)
     markers, each = (len(calls.part.markers), bytes_a_genotype(calls.part)) if calls else (0, 0.0)
     needs = estimate_needs(spec, population, size := size_of(spec, population, markers, each))
     if refuse_early:

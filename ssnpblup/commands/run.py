@@ -13,6 +13,7 @@ from ssnpblup.results import sources, stored
 from ssnpblup.results.carry_over import starting_guess
 from ssnpblup.results.folder import RUN_MANIFEST
 from ssnpblup.results.gamma import gamma_files
+from ssnpblup.results.routine import routine_files
 from ssnpblup.results.summary import summary_of, write_tables
 from ssnpblup.runtime import heap
 from ssnpblup.runtime.threads import limit
@@ -38,7 +39,7 @@ def run(
     """Run the evaluation of a spec file, write its results, and return their summary."""
     settings = spec_from(spec, overrides, output)
     job = Job(settings.output.folder, RUN_MANIFEST)
-    others = [sources.FILE, *gamma_files(settings)]
+    others = [sources.FILE, *gamma_files(settings), *routine_files(settings)]
     with (
         limit(threads),
         job.running([*(f"{name}.csv" for name in _TABLES.split()), stored.FILE, "report.html", *others]),

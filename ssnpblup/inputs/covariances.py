@@ -1,13 +1,15 @@
 """The model's covariances as arrays: read from the spec or from tables, checked, and bent on request."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.covariance_table import read_covariance_table
+from ssnpblup.inputs.data import Records
 from ssnpblup.inputs.findings import Findings, log
+from ssnpblup.inputs.log_linear import LogLinear, read_log_linear
 from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.spec.matrices import Matrix, correlations, listing, needs_bending
 from ssnpblup.inputs.spec.model import Model
@@ -26,11 +28,20 @@ class Covariances:
     """Each over coefficients x traits."""
     residual: np.ndarray
     """(classes, traits, traits)"""
+    log_linear: LogLinear | None = None
 
 
 def genetic_effect_names(model: Model, traits: list[str]) -> list[str]:
     """Those of `model.genetic_effects`."""
     return model.genetic_matrix.names(traits)
+
+
+def covariances_of(model: Model, records: Records, findings: Findings) -> Covariances:
+    covariances = read_covariances(model, records.traits, findings)
+    if not model.log_linear:
+        return covariances
+    log_linear, residual = read_log_linear(model, records, covariances.residual)
+    return replace(covariances, residual=residual, log_linear=log_linear)
 
 
 def read_covariances(model: Model, traits: list[str], findings: Findings) -> Covariances:

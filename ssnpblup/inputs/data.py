@@ -12,6 +12,18 @@ from ssnpblup.inputs.spec.fields import ClassColumn, Column
 
 
 @dataclass(frozen=True)
+class Breeds:
+    """Of the pedigree's animals. Any others have none."""
+
+    names: list[str]
+    stated: sp.csr_array
+    """Animals x breeds: the shares of an animal's unknown parents."""
+    shares: np.ndarray
+    heterosis: np.ndarray
+    recombination: np.ndarray
+
+
+@dataclass(frozen=True)
 class Animals:
     """Every animal: the pedigree's rows in file order, then those that have no row."""
 
@@ -30,6 +42,7 @@ class Animals:
     """A mask of the animals of `output.base`."""
     selfings: np.ndarray | None = None
     """Generations of selfing after the cross, infinite for a doubled haploid."""
+    breeds: Breeds | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -137,6 +150,8 @@ class Records:
     """Every class column that the model names, under the spec's name for it."""
     numbers: dict[Column, Numbers] = field(default_factory=dict)
     """Every covariate column that the model names, under the spec's name for it."""
+    breeds: dict[tuple[str, bool], list[Numbers]] = field(default_factory=dict)
+    """The covariates of `breeds`, by their figure and whether it is the dam's. The commonest breed comes first."""
     further: list[Levels] = field(default_factory=list)
     """Of each effect under `model.random`."""
     dam: np.ndarray | None = None
@@ -153,6 +168,29 @@ class Records:
 
     def __len__(self) -> int:
         return len(self.animal)
+
+
+@dataclass(frozen=True)
+class Proofs:
+    """Those of one trait or index in one file of `external`."""
+
+    file: Path
+    name: str
+    combination: np.ndarray
+    """Its weights on the direct effects, as coefficients x traits. Their rank is 1."""
+    animal: np.ndarray
+    value: np.ndarray
+    reliability: np.ndarray
+    sent_value: np.ndarray
+    sent_reliability: np.ndarray
+    """Both are NaN where nothing was sent."""
+    counts: np.ndarray
+    """A mask of the proofs that are no less reliable than those sent."""
+
+    def variance(self, genetic: np.ndarray) -> float:
+        """By the genetic covariances, in which the direct effects come first."""
+        c = self.combination.ravel()
+        return float(c @ genetic[: len(c), : len(c)] @ c)
 
 
 @dataclass(frozen=True)
@@ -189,3 +227,12 @@ class Population:
     """The animals listed under `validation.animals`."""
     table_bytes: int = 0
     """Of all cells of the pedigree and phenotype files."""
+    proofs: list[Proofs] = field(default_factory=list)
+
+    def validation_candidates(self) -> np.ndarray:
+        """The listed animals, or else those that lose their only records."""
+        animal, held_out = self.records.animal, self.records.held_out
+        assert held_out is not None
+        if self.validation_animals is not None:
+            return self.validation_animals
+        return np.setdiff1d(animal[held_out], animal[~held_out])

@@ -1,14 +1,17 @@
 """The pedigree, the phenotypes and the genotyped IDs, read, checked and matched in one pass."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
 from ssnpblup.inputs.data import Animals, Population
+from ssnpblup.inputs.external import read_external
 from ssnpblup.inputs.findings import Findings, log
 from ssnpblup.inputs.matching import Mentions, Register
 from ssnpblup.inputs.pedigree.base import base_animals
+from ssnpblup.inputs.pedigree.breeds import read_breeds
 from ssnpblup.inputs.pedigree.columns import warn_of_guessed_sexes
 from ssnpblup.inputs.pedigree.file import read_pedigree
 from ssnpblup.inputs.pedigree.gamma import read_gamma
@@ -17,9 +20,9 @@ from ssnpblup.inputs.pedigree.rows import Pedigree
 from ssnpblup.inputs.records import validation
 from ssnpblup.inputs.records.needs import Needs
 from ssnpblup.inputs.records.phenotypes import RecordReader, read_phenotype_table
+from ssnpblup.inputs.spec.effects import PEDIGREE_COLUMNS
 from ssnpblup.inputs.spec.fields import KeyFault
 from ssnpblup.inputs.spec.indexes import indexes_of
-from ssnpblup.inputs.spec.model import PEDIGREE_COLUMNS
 from ssnpblup.inputs.spec.schema import Spec
 
 
@@ -49,12 +52,15 @@ def _load(spec: Spec, genotyped: GenotypedIds | None, findings: Findings) -> Pop
         mentions = Mentions(genotyped.ids, genotyped.files, "genotyped animals", "genotypes", allowed)
         genotyped_animals = register.add(mentions)
 
-    listed, times, wanted = None, None, spec.validation
+    listed, times, wanted, proofs = None, None, spec.validation, []
     with findings.collecting():
         table = read_phenotype_table(spec)
         register.tables.append(table)
         reader = RecordReader(table, spec, findings)
         reader.read(register, pedigree.animals if pedigree else None)
+        if spec.external and matchable:
+            with findings.collecting(), suppress(KeyFault):  # `_check_names` tells what is wrong with an index
+                proofs = read_external(spec, reader.traits, register, findings)
         if wanted and wanted.column is not None and matchable:
             times = validation.row_times(wanted.column, spec, table, reader.animal, pedigree)
     if wanted and wanted.animals and matchable and len(register.ids):
@@ -76,7 +82,7 @@ def _load(spec: Spec, genotyped: GenotypedIds | None, findings: Findings) -> Pop
     if records.has_ids or len(animals) > 1:
         log.info(f"{len(animals):,} animals, {len(genotyped_animals):,} genotyped, {len(records):,} records")
     table_bytes = sum(column.nbytes for each in register.tables for column in each.columns)
-    return Population(animals, records, genotyped_animals, listed, table_bytes)
+    return Population(animals, records, genotyped_animals, listed, table_bytes, proofs)
 
 
 def _check_names(spec: Spec, traits: list[str], findings: Findings) -> None:
@@ -98,7 +104,7 @@ def _register(spec: Spec, pedigree: Pedigree | None, findings: Findings) -> Regi
 
 
 def _pedigree(spec: Spec, findings: Findings) -> Pedigree | None:
-    """The pedigree with its Gamma and base, or None if there is none to be had."""
+    """The pedigree with its Gamma, base and breeds, or None if there is none to be had."""
     source, base, pedigree = spec.pedigree, spec.output.base, None
     if source is None:
         return None
@@ -111,14 +117,17 @@ def _pedigree(spec: Spec, findings: Findings) -> Pedigree | None:
         named = [spec.model.genetic.maternal, *needs.class_parts, *needs.animals]
         if any(column in PEDIGREE_COLUMNS for column in named):
             warn_of_guessed_sexes(pedigree.table, pedigree.columns, pedigree.animals.parents, findings)
-    gamma, in_base = None, None
+    gamma, in_base, breeds = None, None, None
     if source.gamma:
         with findings.collecting():
             gamma = read_gamma(source.gamma, pedigree.animals.groups if pedigree else [])
     if pedigree and base:
         with findings.collecting():
             in_base = base_animals(pedigree, source, base, needs_spread=spec.output.relative is not None)
-    return pedigree and replace(pedigree, animals=replace(pedigree.animals, gamma=gamma, base=in_base))
+    if pedigree and source.breed is not None:
+        with findings.collecting():
+            breeds = read_breeds(pedigree, source, source.breed, findings)
+    return pedigree and replace(pedigree, animals=replace(pedigree.animals, gamma=gamma, base=in_base, breeds=breeds))
 
 
 def _with_founders(animals: Animals | None, ids: pa.Array) -> Animals:

@@ -18,7 +18,7 @@ class FixedEffects:
 
     def __init__(self, design: Design, weights: ResidualWeights) -> None:
         self._design, self._weights = design, weights
-        X, terms, traits = design.X, design.fixed_terms + design.threshold_terms, np.eye(design.traits)
+        X, terms, traits = design.X, design.terms_of_X, np.eye(design.traits)
         self.selections = selections = [
             np.kron(np.eye(slots), traits[:, term.traits]) for term, slots in zip(terms, X.slots, strict=True)
         ]
@@ -67,6 +67,10 @@ class FixedEffects:
             for j, name in enumerate(term.coefficient_names)
             if term.centre is not None and not name.endswith(":0") and not is_fitted[0, j, term.traits].all()
         ]
+
+    def unknowns_by_level(self) -> list[np.ndarray]:
+        """How many are kept, as levels x traits of each term."""
+        return [is_kept.sum(axis=1) for is_kept in self._by_term(self.expand(np.ones((self.size, 1))))]
 
     def published(self, b: np.ndarray) -> list[np.ndarray]:
         """Each term's levels x coefficients x traits, a class effect averaging 0 over its trait's records."""
@@ -135,5 +139,5 @@ class FixedEffects:
             np.argsort(np.bincount(term.codes[design.record] + 1, values, len(term.levels) + 1)[1:], kind="stable")
             if len(term.levels) > 1
             else np.arange(len(term.levels))
-            for term in design.fixed_terms + design.threshold_terms
+            for term in design.terms_of_X
         ]

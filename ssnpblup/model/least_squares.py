@@ -6,6 +6,8 @@ has its term's canonical effects.
 """
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,6 +20,7 @@ from ssnpblup.model.base_information import base_information
 from ssnpblup.model.canonical import OwnInformation, Root, plain_root
 from ssnpblup.model.design import Design
 from ssnpblup.model.fixed import FixedEffects
+from ssnpblup.model.multiplicative import LevelScales
 from ssnpblup.model.residuals import ResidualWeights
 from ssnpblup.model.size import Size
 from ssnpblup.model.sweep import Data
@@ -40,7 +43,10 @@ class LeastSquares:
     ) -> None:
         """`weights` take the place of the residual covariances, and `turned` roots fix the coordinates."""
         self.design, self.base, self.covariances = design, base, covariances
-        self.weights = weights or ResidualWeights(design.patterns, covariances.residual)
+        self.weights = weights or ResidualWeights(
+            design.patterns, covariances.residual, design.foreign.precisions(covariances.genetic)
+        )
+        """The matrix of the equations goes with these. Least squares that differ only in y share them."""
         roots = [plain_root(matrix) for matrix in (*covariances.random, covariances.genetic)]
         with threads.serial_blas():
             self.fixed, self.roots = threads.together(
@@ -77,6 +83,12 @@ class LeastSquares:
     def own_information(self) -> np.ndarray:
         """Animals x canonical effects."""
         return OwnInformation(self.design, self.weights).of_levels(self.roots, self.design.genetic)
+
+    def at_scales(self, scales: LevelScales) -> "LeastSquares":
+        other = copy(self)
+        vars(other).pop("fit_alone", None)
+        other.design = replace(self.design, scales=scales)
+        return other
 
     def row_variances(self) -> np.ndarray:
         """Of the effects that Z multiplies, as rows x traits, for a level of average variance."""

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
+from ssnpblup.inputs.covariances import Covariances
 from ssnpblup.model.design import Design
 from ssnpblup.model.residuals import ResidualWeights
 
@@ -67,17 +68,19 @@ class Point:
 class Liabilities:
     """What does not change from round to round."""
 
-    def __init__(self, design: Design, residual: np.ndarray) -> None:
-        self.design, patterns = design, design.patterns
-        is_linear = ~np.isin(np.arange(design.traits), design.categorical)
-        self.linear = ResidualWeights(replace(patterns, observed=patterns.observed & is_linear), residual)
-        self.categories = [self._category(trait, residual[patterns.residual_class]) for trait in design.categorical]
+    def __init__(self, design: Design, covariances: Covariances) -> None:
+        self.design, patterns, residual = design, design.patterns, covariances.residual
+        is_linear, precisions = patterns.observed.copy(), design.foreign.precisions(covariances.genetic)
+        is_linear[: patterns.own, design.categorical] = False  # a proof is of the liability itself
+        self.linear = ResidualWeights(replace(patterns, observed=is_linear), residual, precisions)
+        R = residual[patterns.residual_class[: patterns.own]]
+        self.categories = [self._category(trait, R) for trait in design.categorical]
 
     def _category(self, trait: int, R: np.ndarray) -> Category:
         patterns = self.design.patterns
-        rows = np.flatnonzero(patterns.observed[:, trait][patterns.of_record])
+        rows = np.flatnonzero(self.design.own_observed()[:, trait])
         values, codes = np.unique(self.design.y()[rows, trait, 0], return_inverse=True)
-        beta = np.einsum("pab,pb->pa", self.linear.inverses, R[:, trait])
+        beta = np.einsum("pab,pb->pa", self.linear.inverses[: len(R)], R[:, trait])
         s = np.sqrt(R[:, trait, trait] - np.einsum("pa,pa->p", beta, R[:, trait]))
         pattern = patterns.of_record[rows]
         scales = patterns.scales[rows] if len(patterns.scales) else 1.0

@@ -4,13 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ssnpblup.inputs.covariances import read_covariances
+from ssnpblup.inputs.covariances import covariances_of
 from ssnpblup.inputs.spec.genotypes import GenotypeFiles
 from ssnpblup.inputs.spec.model import Model
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.model import plausibility
 from ssnpblup.model.design import Design, design_of
 from ssnpblup.model.fixed_groups import FixedGroups
+from ssnpblup.model.foreign import PseudoRecords
 from ssnpblup.model.genomic import Markers, blend
 from ssnpblup.model.least_squares import LeastSquares
 from ssnpblup.model.mixed_model import MixedModel
@@ -63,23 +64,26 @@ class Models:
 
     @cached_property
     def _design(self) -> Design:
-        return self._design_of(np.ones(len(self.study.records), bool))
+        return self._design_of(np.ones(len(self.study.records), bool), None)
 
     @cached_property
     def _partial_design(self) -> Design:
-        assert self.study.records.held_out is not None
-        return self._design_of(~self.study.records.held_out)
+        """The animals that validation compares lose their foreign proofs too."""
+        population = self.study.inputs.population
+        assert population.records.held_out is not None
+        return self._design_of(~population.records.held_out, population.validation_candidates())
 
-    def _design_of(self, used: np.ndarray) -> Design:
+    def _design_of(self, used: np.ndarray, without_proofs: np.ndarray | None) -> Design:
         study, model = self.study, self._spec.model
         effects = zip(model.random, study.records.further, self._further(self._spec), strict=True)
         further = [further_term(effect, levels, K, study.records) for effect, levels, K in effects]
-        return design_of(model, study.records, further, study.index, study.partition.pedigree.size, used)
+        foreign = PseudoRecords(study.foreign, len(study.records.traits), without_proofs)
+        return design_of(model, study.records, foreign, further, study.index, study.partition.pedigree.size, used)
 
     def _least_squares(self, spec: Spec, design: Design) -> LeastSquares:
         study, covariances = self.study, self.study.inputs.covariances
         if _variances(spec) != _variances(self._spec):
-            covariances = read_covariances(spec.model, study.records.traits, study.findings)
+            covariances = covariances_of(spec.model, study.records, study.findings)
         return least_squares_of(design, study.base, covariances)
 
     def _judged(self, spec: Spec, ls: LeastSquares) -> LeastSquares:

@@ -8,14 +8,19 @@ from ssnpblup.inputs.data import Records
 from ssnpblup.inputs.findings import Findings, examples, log
 from ssnpblup.inputs.spec.model import Model
 from ssnpblup.inputs.spec.schema import Spec
+from ssnpblup.inputs.tables.texts import show
 from ssnpblup.model.fixed_groups import FixedGroups
 from ssnpblup.model.genomic import Genomic
 from ssnpblup.model.least_squares import LeastSquares
+from ssnpblup.model.mixed_model import MixedModel
+from ssnpblup.model.multiplicative import LIMIT
 from ssnpblup.model.study import Study
 
 _FAR_OUT = 20
 """An outlier lies this many times the range of the central 98% of the values from their median."""
 _OTHER_SCALE = 50
+_OTHER_SPREAD, _FEWEST_PROOFS = 3, 10
+"""Selection and groups widen proofs less. Chance is no cause if their reliabilities add up to so many."""
 _FAR_APART = 0.05
 """Means of G and A22 that differ by more than this get a warning."""
 _SAMPLE = 500_000
@@ -25,7 +30,9 @@ _SAMPLE = 500_000
 def doubts(spec: Spec, study: Study, ls: LeastSquares, groups: FixedGroups | None) -> Iterator[tuple[str, str]]:
     """Each warning's name and text."""
     yield from (("outlier", text) for text in _outliers(study.records))
-    yield from _scales(spec.model, study.records, ls)
+    ratios = _variance_ratios(ls)
+    yield from _scales(spec.model, study.records, ratios)
+    yield from (("proofs-other-scale", text) for text in _scales_of_proofs(spec.model, study, ls, ratios))
     for term in ls.design.further_terms:
         if not (term.codes >= 0).any() and (term.several is None or not term.several.nnz):
             yield (
@@ -79,6 +86,25 @@ def compare_G_with_A22(spec: Spec, genomic: Genomic, findings: Findings, told: s
         )
 
 
+def warn_of_extreme_scales(study: Study, spec: Spec, model: MixedModel) -> None:
+    scales, records = model.design.scales, study.records
+    if not (scales and spec.model.scale_by):
+        return
+    classes = records.classes[spec.model.scale_by.column]
+    if len(cells := np.argwhere(np.abs(scales.gamma) >= LIMIT)):
+
+        def describe(case: int) -> str:
+            level, column = cells[case]
+            line, trait = records.line[(classes.codes == level).argmax()], records.traits[scales.traits[column]]
+            return f"{show(classes.levels, level)}, first on line {line}: {trait} has {scales.factors[level, column]:g}"
+
+        study.findings.warn(
+            f"{records.file}: {len(cells):,} scale(s) of {classes.name!r} are held at their limit. Check those records "
+            "for other units, and for values that were filled in:" + examples(np.arange(len(cells)), describe),
+            name="extreme-scales",
+        )
+
+
 def _cure_for_distance(spec: Spec) -> str:
     if spec.groups != "metafounders":
         return "Set genotypes.tuning: after_blending, with genotypes.frequencies: observed."
@@ -101,8 +127,8 @@ def _outliers(records: Records) -> Iterator[str]:
             )
 
 
-def _scales(model: Model, records: Records, equations: LeastSquares) -> Iterator[tuple[str, str]]:
-    """What the fixed effects leave of each trait, against the variance that the model gives it."""
+def _variance_ratios(equations: LeastSquares) -> dict[int, float]:
+    """What the fixed effects leave of each linear trait, over the variance that the model gives it."""
     design, patterns = equations.design, equations.design.given.patterns
     some = slice(None, None, 1 + len(design.record) // _SAMPLE)
     random = design.Z.matrix(some).power(2) @ equations.row_variances()
@@ -110,15 +136,30 @@ def _scales(model: Model, records: Records, equations: LeastSquares) -> Iterator
     residual = np.einsum("ctt->ct", equations.covariances.residual)[patterns.residual_class[pattern]]
     if len(patterns.scales):
         residual = residual / patterns.scales[some] ** 2
-    weights = patterns.observed[pattern] / residual
+    weights = (patterns.observed[pattern] & (pattern < patterns.own)[:, None]) / residual
     y = design.y(some)[:, :, 0]
     by_cell = np.square(y - X @ equations.fit_alone[:, :, 0]), np.square(y), residual + random
     left, whole, expected = ((weights * values).sum(axis=0) for values in by_cell)
-    for trait, name in enumerate(records.traits):
-        if not expected[trait] or trait in design.categorical:
-            continue
-        ratio = left[trait] / expected[trait]
-        if left[trait] <= 1e-22 * whole[trait]:
+    left[left <= 1e-22 * whole] = 0
+    return {int(t): left[t] / expected[t] for t in np.flatnonzero(expected) if t not in design.categorical}
+
+
+def _scales_of_proofs(model: Model, study: Study, ls: LeastSquares, ratios: dict[int, float]) -> Iterator[str]:
+    """`h2` alone has no units, so the records give them."""
+    for own in study.foreign:
+        variance = own.proofs.variance(ls.covariances.genetic) * (1 if model.has_units else ratios.get(own.trait, 1))
+        ratio = np.sqrt(own.spread / variance) if variance else 1
+        if own.proofs.reliability.sum() >= _FEWEST_PROOFS and not 1 / _OTHER_SPREAD < ratio < _OTHER_SPREAD:
+            yield (
+                f"{own.proofs.file}: the proofs of {own.proofs.name!r} spread {ratio:.2g} times as much as breeding "
+                "values of their reliabilities do here. Give them in the home trait's units, not as relative values."
+            )
+
+
+def _scales(model: Model, records: Records, ratios: dict[int, float]) -> Iterator[tuple[str, str]]:
+    for trait, ratio in ratios.items():
+        name = records.traits[trait]
+        if not ratio:
             yield (
                 "nothing-to-explain",
                 f"The fixed effects leave nothing of {name!r} to explain, so its own records add nothing to the "

@@ -1,6 +1,9 @@
-"""R^-1, record by record. Records with the same class and the same observed traits share one small matrix."""
+"""R^-1, record by record. Records with the same class and the same observed traits share one small matrix.
 
-from dataclasses import dataclass
+A pseudo-record has a pattern of its own. It observes a combination k of the traits, so its R^-1 goes with k k'.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,11 +18,19 @@ class Patterns:
     residual_class: np.ndarray
     scales: np.ndarray
     """(records, traits): the square roots of the weights. It has no rows if all are 1."""
+    loadings: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
+    """k of the last patterns, which are the pseudo-records'. It is 1 at the one trait that is `observed`."""
+
+    @property
+    def own(self) -> int:
+        """How many patterns are before those."""
+        return len(self.observed) - len(self.loadings)
 
     @property
     def spans(self) -> np.ndarray:
         """From each pattern's first observed trait to past its last."""
-        observed = self.observed
+        observed = self.observed.copy()
+        observed[self.own :] = self.loadings != 0
         return np.column_stack([observed.argmax(axis=1), observed.shape[1] - observed[:, ::-1].argmax(axis=1)])
 
 
@@ -36,15 +47,25 @@ def find_patterns(observed: np.ndarray, residual_class: np.ndarray, scales: np.n
 class ResidualWeights:
     """A record's R^-1 is S F' F S, with S its scales and F the inverse Cholesky factor of its pattern."""
 
-    def __init__(self, patterns: Patterns, covariances: np.ndarray) -> None:
+    def __init__(self, patterns: Patterns, covariances: np.ndarray, precisions: np.ndarray | float = 0.0) -> None:
+        """`precisions` are the pseudo-records'."""
         self.patterns = patterns
         observed, traits = patterns.observed, patterns.observed.shape[1]
         both = observed[:, :, None] & observed[:, None, :]
         present = np.where(both, covariances[patterns.residual_class], np.eye(traits))
         self.roots = np.linalg.inv(np.linalg.cholesky(present)) * np.tril(both)
+        pseudo, trait = np.nonzero(observed[patterns.own :])
+        self.roots[patterns.own + pseudo, trait] = np.sqrt(np.reshape(precisions, (-1, 1))) * patterns.loadings
         self.inverses = self.roots.transpose(0, 2, 1) @ self.roots
         self.arrays = patterns.of_record, patterns.spans, self.inverses, patterns.scales
         """For kernels."""
+
+    def without(self, records: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The `arrays`, with no weight for some records that have patterns of their own."""
+        of_record, spans, inverses, scales = self.arrays
+        inverses = inverses.copy() if len(records) else inverses
+        inverses[of_record[records]] = 0
+        return of_record, spans, inverses, scales
 
     def between(self, a: int, b: int, records: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The element of R^-1 between two traits, for each record."""
@@ -58,7 +79,8 @@ class ResidualWeights:
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """Residuals with covariance R, from independent ones of records x traits x right-hand sides."""
         observed, scales = self.patterns.observed, self.patterns.scales
-        factors = np.linalg.inv(self.roots + np.eye(observed.shape[1]) * ~observed[:, :, None]) * observed[:, :, None]
+        factors = np.linalg.inv(self.roots + np.eye(observed.shape[1]) * ~observed[:, :, None])
+        factors *= observed[:, :, None] & observed[:, None, :]
         out = np.zeros(noise.shape)
         for a, b in np.argwhere(factors.any(axis=0)):
             out[:, a] += factors[:, a, b][self.patterns.of_record, None] * noise[:, b]

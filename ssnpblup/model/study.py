@@ -10,13 +10,14 @@ from ssnpblup.inputs.data import Animals, Records
 from ssnpblup.inputs.findings import Findings
 from ssnpblup.inputs.genotypes.control import Genotypes
 from ssnpblup.inputs.reading import Inputs
+from ssnpblup.inputs.spec.effects import HOMOZYGOSITY
 from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.spec.indexes import indexes_of
-from ssnpblup.inputs.spec.model import HOMOZYGOSITY
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.inputs.tables.texts import encode
 from ssnpblup.markers.matrix import MarkerMatrix
 from ssnpblup.model.base_effects import BaseEffects
+from ssnpblup.model.foreign import Deregressed, deregressed
 from ssnpblup.model.genomic import Markers, base_frequencies, scale_markers
 from ssnpblup.model.homozygosity import homozygosity
 from ssnpblup.model.metafounders import estimate_gamma
@@ -39,6 +40,7 @@ class Study:
     """Each animal's place in the sorted pedigree."""
     base: BaseEffects
     matrix_sizes: dict[str, dict[str, int]]
+    foreign: list[Deregressed]
     effect_names: list[str]
     effects: list[int]
     """Which columns of a `Solution` have those names."""
@@ -70,11 +72,12 @@ def study_of(spec: Spec, inputs: Inputs, on_disk: Path | None, stage: Stages) ->
         with stage("reading genotypes"):
             return genotypes.pack(on_disk) if genotypes else None
 
-    def relate() -> tuple[Partition, np.ndarray, BaseEffects, dict[str, dict[str, int]]]:
+    def relate() -> tuple[Partition, np.ndarray, BaseEffects, dict[str, dict[str, int]], list[Deregressed]]:
         with stage("pedigree"):
             pedigree, index = pedigree_of(animals, spec.pedigree.inbreeding if spec.pedigree else True)
             partition = Partition(pedigree, index[genotypes.animals if genotypes else np.arange(0)].astype(np.int64))
-            return partition, index, _base_effects(spec, animals, partition, index), partition.sizes()
+            foreign = deregressed(inputs.population.proofs, pedigree, index)
+            return partition, index, _base_effects(spec, animals, partition, index), partition.sizes(), foreign
 
     if spec.pedigree and spec.pedigree.estimates_gamma and animals.groups:
         X = pack()

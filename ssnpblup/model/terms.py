@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from ssnpblup.inputs.data import Levels, Records
-from ssnpblup.inputs.spec.model import Covariate, Model, RandomEffect, Regression
+from ssnpblup.inputs.data import Levels, Numbers, Records
+from ssnpblup.inputs.spec.effects import Covariate, RandomEffect, Regression
+from ssnpblup.inputs.spec.model import Model
 from ssnpblup.model.incidence import Coefficients
 from ssnpblup.model.structures.base import Structure
 
@@ -24,8 +25,17 @@ class Covariates:
     centred: bool = False
 
     @property
+    def numbers(self) -> list[Numbers]:
+        """Beside a mean, one breed's share is redundant. The commonest is then the one that the others differ from."""
+        on = self.regression
+        if isinstance(on, Covariate) and on.breeds:
+            columns = self.records.breeds[on.breeds, on.of == "dam"]
+            return columns[self.centred and len(columns) > 1 :]
+        return [self.records.numbers[column] for column in on.columns]
+
+    @property
     def names(self) -> list[str]:
-        names = [self.records.numbers[column].name for column in self.regression.columns]
+        names = [column.name for column in self.numbers]
         return names if self.regression.order is None else [f"{names[0]}:{k}" for k in range(self.regression.terms)]
 
     @cached_property
@@ -33,14 +43,14 @@ class Covariates:
         """What is subtracted. Any value near the middle will do."""
         if not self.centred:
             return None
-        columns = [self.records.numbers[column].values for column in self.regression.columns]
+        columns = [column.values for column in self.numbers]
         known = np.flatnonzero(~np.isnan(sum(columns)))
         sample = known[:: 1 + len(known) // _CENTRE_SAMPLE]
         return np.median(self._plain([column[sample] for column in columns]), axis=0)
 
     def coefficients(self) -> Coefficients:
         """A covariate is missing only where no trait of the record needs it, and is then 0."""
-        columns, lines = [self.records.numbers[column].values for column in self.regression.columns], None
+        columns, lines = [column.values for column in self.numbers], None
         if self.regression.order is not None:
             encoded = pa.array(columns[0]).dictionary_encode()
             columns, lines = [encoded.dictionary.to_numpy()], encoded.indices.to_numpy()
@@ -54,7 +64,7 @@ class Covariates:
         regression = self.regression
         if regression.order is None:
             return np.column_stack(columns)
-        values = self.records.numbers[regression.columns[0]].values
+        values = self.numbers[0].values
         return legendre(columns[0], regression.terms, *(regression.range or (np.nanmin(values), np.nanmax(values))))
 
 

@@ -14,6 +14,7 @@ from ssnpblup.model.canonical import Root
 from ssnpblup.model.design import Design
 from ssnpblup.model.least_squares import LeastSquares
 from ssnpblup.model.liability import Expansion, Liabilities, Point
+from ssnpblup.model.multiplicative import LevelScales
 from ssnpblup.model.residuals import Patterns, ResidualWeights
 from ssnpblup.model.sweep import Sweeper
 from ssnpblup.model.terms import Term
@@ -115,6 +116,10 @@ class WorkingSquares(LeastSquares):
         super().__init__(working.design, base, covariances, working.weights, roots)
         self.working = working
 
+    def at_scales(self, scales: LevelScales) -> "WorkingSquares":
+        liabilities = Liabilities(replace(self.design.given, scales=scales), self.covariances)
+        return WorkingSquares(Working(liabilities, self.working.point), self.base, self.covariances, self.roots)
+
     @cached_property
     def fit_alone(self) -> np.ndarray:
         """Without the thresholds: taking them out of y would move their prior."""
@@ -125,7 +130,8 @@ class WorkingSquares(LeastSquares):
 
 def least_squares_of(design: Design, base: BaseEffects, covariances: Covariances) -> LeastSquares:
     """With categorical traits, those of the first round."""
+    design = design.weighted_by(covariances.log_linear)
     if not design.categorical:
         return LeastSquares(design, base, covariances)
-    liabilities = Liabilities(design, covariances.residual)
+    liabilities = Liabilities(design, covariances)
     return WorkingSquares(Working(liabilities, liabilities.start()), base, covariances)

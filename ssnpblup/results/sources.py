@@ -6,15 +6,19 @@ import numpy as np
 
 from ssnpblup.analyses.changes.published import Sources
 from ssnpblup.errors import InputError
-from ssnpblup.inputs.data import Animals, Records
+from ssnpblup.inputs.data import Animals, Proofs, Records
 from ssnpblup.runtime import archive
 
 FILE = "sources.npz"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def write_sources(animals: Animals, records: Records, folder: Path) -> None:
+def write_sources(animals: Animals, records: Records, proofs: list[Proofs], folder: Path) -> None:
     n, known = len(animals), ~np.isnan(records.y)
+    foreign = np.zeros(n)
+    for own in proofs:
+        of_sent = np.nan_to_num(own.sent_value + np.e * own.sent_reliability)
+        foreign[own.animal] += own.value + np.e * own.reliability + of_sent / np.pi  # so that no changes cancel
     archive.save(
         folder / FILE,
         FORMAT_VERSION,
@@ -25,6 +29,7 @@ def write_sources(animals: Animals, records: Records, folder: Path) -> None:
         base=np.zeros(n, bool) if animals.base is None else animals.base,
         observations=np.bincount(records.animal, known.sum(axis=1), n).astype(np.int32),
         total=np.bincount(records.animal, records.y.sum(axis=1, where=known), n),
+        foreign=foreign,
     )
 
 
@@ -33,5 +38,6 @@ def read_sources(folder: Path) -> Sources:
         content = archive.load(folder / FILE, FORMAT_VERSION)
     except archive.UnreadableError as reason:
         raise InputError(f"{folder / FILE} cannot be read: {reason}. Restore it, or repeat that run.") from None
-    del content["format_version"]
+    if content.pop("format_version") == 1:
+        content["foreign"] = np.zeros(len(content["total"]))
     return Sources(**content)

@@ -31,7 +31,9 @@ def write_tables(evaluation: Evaluation, folder: Path) -> None:
     threads.each(lambda i: write_csv(tables[i][1], folder / tables[i][0]), len(tables))
     if evaluation.study.effects:
         stored_run(evaluation).save(folder)
-        write_sources(evaluation.study.animals, evaluation.study.records, folder)
+        write_sources(
+            evaluation.study.animals, evaluation.study.records, [own.proofs for own in evaluation.study.foreign], folder
+        )
     write_gamma(evaluation.study, evaluation.spec, folder)
 
 
@@ -57,6 +59,8 @@ def counts_of(study: Study, spec: Spec) -> dict[str, int]:
         "observations": int(np.count_nonzero(~np.isnan(study.records.y))),
         "groups": len(study.animals.groups),
     }
+    if study.foreign:
+        counts["foreign_proofs"] = sum(len(own.weight) for own in study.foreign)
     if not (spec.pedigree or spec.genotypes or study.records.has_ids):
         counts["animals"] = 0
     for kind in ("animal", "marker", "record"):
@@ -111,6 +115,9 @@ def summary_of(evaluation: Evaluation, checksums: dict[str, str]) -> dict[str, A
         "fixed_errors": evaluation.fixed_errors and evaluation.fixed_errors.method,
         "validation": evaluation.validation and evaluation.validation.summary(),
     }  # fmt: skip
+    if scales := evaluation.model.design.scales:
+        traits = (evaluation.study.records.traits[trait] for trait in scales.traits)
+        summary["scale_variances"] = dict(zip(traits, scales.variances.tolist(), strict=True))
     summary |= describe_study(evaluation.study, evaluation.spec, checksums)
     summary["spec"]["solver"]["tolerance"] = convergence.tolerance
     return summary

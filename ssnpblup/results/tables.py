@@ -15,6 +15,7 @@ from ssnpblup.model.fixed_groups import FixedGroups
 from ssnpblup.model.terms import Term, split_by_term
 from ssnpblup.results.csv_file import table_of
 from ssnpblup.results.deviations import deviations_table
+from ssnpblup.results.routine import routine_tables
 from ssnpblup.results.snp_tests import with_tests
 from ssnpblup.solver.solving import Convergence
 
@@ -58,7 +59,7 @@ def tables_of(evaluation: Evaluation) -> dict[str, pa.Table]:
         tables["reliabilities.csv"] = table_of({"animal": study.animals.ids}, names, values)
     if evaluation.spec.output.deviations:
         tables["deviations.csv"] = deviations_table(evaluation, indexes.columns, study.combinations(evaluation.spec))
-    return tables
+    return tables | routine_tables(evaluation)
 
 
 def breeding_values(evaluation: Evaluation) -> pa.Table:

@@ -70,14 +70,14 @@ def write_estimation(
 def _estimated_spec(estimates: Estimates, spec: Spec) -> dict[str, Any]:
     """A variance on the boundary stays just above 0, since a 0 would drop its effect, and its groups with it."""
     document = resolved(spec)
-    model = document["model"]
+    model, fitted = document["model"], estimates.parameters.published(estimates.fitted)[0]
     for block in estimates.parameters.blocks:
         if block.is_free or spec.model.h2 or (spec.model.categorical and block.matrix.effects):
             *path, last = block.matrix.keys
             section = model
             for key in path:
                 section = section[key]
-            values = block.of(estimates.fitted)[np.ix_(block.matrix.effects, block.matrix.effects)]
+            values = fitted[block.numbers][np.ix_(block.matrix.effects, block.matrix.effects)]
             section[last] = [[float(f"{value:.12g}") for value in row] for row in values]
     for number, (effect, block) in enumerate(zip(spec.model.random, estimates.parameters.further, strict=True)):
         if effect.structure and len(block.scalars):
@@ -89,6 +89,11 @@ def _estimated_spec(estimates: Estimates, spec: Spec) -> dict[str, Any]:
             model["random"][number]["structure"] = (keys if isinstance(keys, dict) else {}) | {
                 effect.structure.kind: found
             }
+    for coefficient, place in zip(spec.model.log_linear, estimates.parameters.coefficients, strict=True):
+        of_all = model["residual"]["log_linear"]
+        (of_all[coefficient.trait] if coefficient.trait else of_all)[coefficient.keys[-1]] = float(
+            f"{fitted[place]:.12g}"
+        )
     model["w"] = float(f"{estimates.fitted[estimates.parameters.genetic.scalars[0]]:.12g}")
     for section, key in ((model, "h2"), (model, "variance"), (document.get("compare", {}), "h2")):
         section.pop(key, None)

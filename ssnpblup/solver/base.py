@@ -1,12 +1,15 @@
 """What all forms of the mixed model equations have in common, and the bound on their error."""
 
 from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from ssnpblup.linalg.blocks import dots, wide
 from ssnpblup.markers.matrix import FULL_PRECISION
-from ssnpblup.model.mixed_model import GeneticSolution, Solution
+from ssnpblup.model.mixed_model import GeneticSolution, MixedModel, Solution
 from ssnpblup.model.terms import split_by_term
 from ssnpblup.runtime import heap
 from ssnpblup.solver.formulations import Formulation
@@ -51,6 +54,12 @@ class Equations(ABC):
 
     @abstractmethod
     def start(self, guess: Solution) -> np.ndarray: ...
+
+    def of_model(self, model: MixedModel) -> Self:
+        """With the same preconditioner, for a model of the same unknowns."""
+        other = copy(self)
+        Equations.__init__(other, replace(self.formulation, model=model))
+        return other
 
     def norm(self, r: np.ndarray, rz: np.ndarray) -> np.ndarray:
         """In the preconditioner's measure, which has no units and is close to the size of the error."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from ssnpblup.inputs.spec.schema import Compare, Solver, Spec
 from ssnpblup.linalg.dense import BAND
 from ssnpblup.model.genomic import Genomic, Markers
-from ssnpblup.model.least_squares import LeastSquares
 from ssnpblup.model.mixed_model import MixedModel
+from ssnpblup.model.residuals import ResidualWeights
 from ssnpblup.model.size import Size
 from ssnpblup.model.structures.base import Structure
 from ssnpblup.runtime import heap, threads
@@ -46,13 +46,18 @@ _LAST_FULLNESS, _LAST_DIGITS = 30, 4
 class Shared:
     """What one solve leaves for the next, each under what it depends on."""
 
-    conditional: Latest[tuple[LeastSquares, tuple[Structure, ...], float], Conditional] = field(default_factory=Latest)
-    information: Latest[LeastSquares, Information] = field(default_factory=Latest)
+    conditional: Latest[tuple[ResidualWeights, tuple[Structure, ...], float], Conditional] = field(
+        default_factory=Latest
+    )
+    information: Latest[ResidualWeights, Information] = field(default_factory=Latest)
     key_animals: Latest[Markers, tuple[KeyAnimals, KeyMatrices]] = field(default_factory=Latest)
     Gw: Latest[Genomic, effects.Effects] = field(default_factory=Latest)
-    squares: Latest[tuple[LeastSquares, Markers | None], ImputedSquares] = field(default_factory=Latest)
+    squares: Latest[tuple[ResidualWeights, Markers | None], ImputedSquares] = field(default_factory=Latest)
     has_one_solve: bool = False
     """Then the key animals' matrices are not worth their memory."""
+
+    def information_of(self, model: MixedModel) -> Information:
+        return self.information.get(model.least_squares.weights, lambda: animal_information(model))
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,7 @@ def methods_for(model: MixedModel, solver: Solver, shared: Shared, direct_is_aff
             return HendersonEquations(formulation)
         if solver.preconditioner == "auto":
             return hybrid_equations(formulation, shared)
-        key = model.least_squares, model.genomic.Zm if model.genomic else None
+        key = model.least_squares.weights, model.genomic.Zm if model.genomic else None
         squares = shared.squares.get(key, lambda: ImputedSquares(model.H))
         return PaperEquations(formulation, squares if solver.preconditioner == "diagonal" else None)
 
@@ -107,8 +112,8 @@ def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float =
     p, genomic = model.partition, model.genomic
     with threads.serial_blas():
         conditional, information = threads.together(
-            lambda: shared.conditional.get((ls, model.further, fullness), lambda: Conditional(model, fullness)),
-            lambda: shared.information.get(ls, lambda: animal_information(model)),
+            lambda: shared.conditional.get((ls.weights, model.further, fullness), lambda: Conditional(model, fullness)),
+            lambda: shared.information_of(model),
         )
     heap.release()
     log.debug(f"Preconditioner: {conditional.nonzeros / p.pedigree.size:.1f} non-zeros for each animal")
@@ -131,11 +136,11 @@ def hybrid_equations(formulation: Formulation, shared: Shared, fullness: float =
 
 def shared_with_pedigree_blup(model: MixedModel, shared: Shared) -> Shared:
     """For a solve of the model without its genotypes. One factorisation serves both, and `shared` keeps its part."""
-    key, own = (model.least_squares, model.further, 1), Shared()
+    key, own = (model.least_squares.weights, model.further, 1), Shared()
     with threads.serial_blas():
         whole, _ = threads.together(
             lambda: own.conditional.get(key, lambda: Conditional(model, by_pedigree=True)),
-            lambda: shared.information.get(model.least_squares, lambda: animal_information(model)),
+            lambda: shared.information_of(model),
         )
     if whole.is_plain:  # or else the genotyped animals' columns may have spoilt the others
         shared.conditional.get(key, whole.given_genotyped)

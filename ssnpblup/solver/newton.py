@@ -19,6 +19,7 @@ from ssnpblup.model.working import Working, WorkingSquares
 from ssnpblup.runtime.progress import log
 from ssnpblup.solver.base import Equations
 from ssnpblup.solver.hybrid import HybridEquations
+from ssnpblup.solver.rounds import Rounds, rows_of
 
 # Steps are the largest move of a liability against its thresholds, in residual standard deviations.
 _SETTLED = 1e-6
@@ -39,27 +40,6 @@ _RUNAWAY_ROUNDS = 3
 """A record with a far-out covariate may move alone in one round, and yet settle in the next."""
 
 
-class Rounds:
-    """What happens around the linear solve. A linear model has one round; a subclass changes y and the weights."""
-
-    is_single = True
-    reduction: float | None = None
-    """Of the residual, if that is all that this round needs."""
-
-    def first(self, model: MixedModel, guess: Solution | None) -> MixedModel:
-        return model
-
-    def equations(self, model: MixedModel, build: Callable[[], Equations]) -> Equations:
-        return build()
-
-    def next(self, model: MixedModel, effects: np.ndarray, iterations: int) -> MixedModel | None:
-        """From this round's solution. None if that is the last."""
-        return None
-
-    def forget(self) -> None:
-        """Nothing that was built is of use to the next round."""
-
-
 class Newton(Rounds):
     is_single = False
 
@@ -71,10 +51,7 @@ class Newton(Rounds):
 
     def first(self, model: MixedModel, guess: Solution | None) -> MixedModel:
         """Rounds for the fixed effects and thresholds alone need no PCG, and bring the weights near their end."""
-        working, v = working_of(model), np.zeros((model.design.Z.size, model.design.traits))
-        if guess:
-            u = guess.genetic.u + (model.base.times(guess.g) if guess.g.size else 0)
-            v = np.r_[guess.further, u.ravel()].reshape(v.shape)
+        working, v = working_of(model), rows_of(model, guess)
         for _ in range(_FIXED_ROUNDS):
             b = FixedEffects(working.design, working.weights).fit(working.design.y(), v[:, :, None])
             target = working.point_of(b[:, :, 0], v)
@@ -88,7 +65,7 @@ class Newton(Rounds):
         if self._built:
             pairs = zip(weights, self._built[1], strict=True)
             if all(np.abs(now - then).sum() <= _DRIFT * then.sum() for now, then in pairs):
-                return HybridEquations(replace(self._built[0].formulation, model=model), self._built[0].preconditioner)
+                return self._built[0].of_model(model)
         self.forget()  # two are never in memory together
         if isinstance(equations := build(), HybridEquations):
             self._built = equations, weights

@@ -4,11 +4,12 @@ Iteration counts depend on the scale of the unknowns, so these are in the traits
 """
 
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from ssnpblup.linalg.blocks import dots, mix, wide
-from ssnpblup.model.mixed_model import Solution
+from ssnpblup.model.mixed_model import MixedModel, Solution
 from ssnpblup.solver.base import Equations
 from ssnpblup.solver.diagonal import ImputedSquares
 from ssnpblup.solver.formulations import Formulation
@@ -26,6 +27,11 @@ class PaperEquations(Equations):
         self._levels = [factors.size for factors in formulation.terms]
         self._base = ls.base_equations.E_inverse
         self.diagonal = self._diagonal(imputed)[:, None] if imputed else 1.0
+
+    def of_model(self, model: MixedModel) -> Self:
+        other = super().of_model(model)
+        other._inner = self._inner.of_model(model)
+        return other
 
     def right_hand_side(self) -> np.ndarray:
         fixed, gradient = self.least_squares.transposed_times(self.least_squares.design.y())

@@ -19,7 +19,9 @@ from ssnpblup.solver.base import Equations
 from ssnpblup.solver.checkpoint import Checkpoint, Saved
 from ssnpblup.solver.format_1 import migrated
 from ssnpblup.solver.methods import EXPANDED, Method, Shared, direct_method, methods_for
-from ssnpblup.solver.newton import Newton, Rounds
+from ssnpblup.solver.newton import Newton
+from ssnpblup.solver.rounds import Rounds
+from ssnpblup.solver.scale_rounds import ScaleRounds
 from ssnpblup.solver.stopping import LARGEST_BOUND, Goal, Outcome, Progress, is_stalled, iterate
 
 DIRECT_GOAL = Goal(1e-9, 30, True, 1)
@@ -71,6 +73,8 @@ def solve(
     is_direct = solver.method == "direct"
     goal = replace(DIRECT_GOAL, max_iterations=solver.max_iterations) if is_direct else goal_of(solver, convergence)
     rounds = Newton(goal.leniency) if model.design.categorical else Rounds()
+    if model.design.scales:
+        rounds = ScaleRounds(rounds, model, goal.leniency)
     if is_direct and rounds.is_single:
         with stage("solving"):
             return model, solve_directly(model, convergence)

@@ -21,6 +21,8 @@ class Sources:
     observations: np.ndarray
     total: np.ndarray
     """The number and the sum of its trait values, which show a record that was completed or corrected."""
+    foreign: np.ndarray
+    """A sum of its foreign proofs, those sent and their reliabilities; or 0."""
 
 
 @dataclass(frozen=True)

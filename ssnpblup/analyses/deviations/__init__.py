@@ -73,8 +73,9 @@ def _mendelian_sampling(model: MixedModel, solution: Solution) -> np.ndarray:
 
 def _mean_residual(model: MixedModel) -> np.ndarray:
     """The covariance of records of weight 1. With classes, a trait's variance is the mean over its records."""
-    patterns = model.design.patterns
+    patterns = model.design.given.patterns
     counts = np.bincount(patterns.of_record, minlength=len(patterns.observed))[:, None] * patterns.observed
+    counts[patterns.own :] = 0
     by_class = np.eye(len(model.least_squares.covariances.residual))[patterns.residual_class].T @ counts
     roots = np.sqrt(by_class / by_class.sum(axis=0))
     return np.einsum("ca,cab,cb->ab", roots, model.least_squares.covariances.residual, roots)

@@ -47,10 +47,10 @@ def yield_deviations(
     coefficients = np.ones((len(design.record), 1))
     if regression:
         own = Covariates(regression, study.records).coefficients()
-        coefficients = own.table[own.lines[design.record]]
+        coefficients = own.table[own.lines.take(design.record, mode="clip")]
     k = wanted.shape[1]
     starts = np.r_[0, np.cumsum(np.bincount(design.animal, minlength=pedigree.size))]
-    records = starts, coefficients, model.least_squares.weights.arrays
+    records = starts, coefficients, model.least_squares.weights.without(design.pseudo_rows)
     r, sampling = (np.ascontiguousarray(values[:, :k]) for values in (_weighted_residuals(model, solution), sampling))
     root = np.ascontiguousarray(plain_root(model.least_squares.covariances.genetic[:k, :k]).matrix.T)
     shares = sp.csr_array(pedigree.inheritance().T)
@@ -64,10 +64,12 @@ def yield_deviations(
 
 
 def _weighted_residuals(model: MixedModel, solution: Solution) -> np.ndarray:
-    """Z'R^-1 (y - X b - Z v), as animals x genetic effects."""
+    """Z'R^-1 (y - X b - Z v) of the own records, as animals x genetic effects."""
     design, genetic = model.design, solution.genetic.u + model.base.times(solution.g)
     v = np.r_[solution.further, genetic.ravel()].reshape(design.Z.size, design.traits, 1)
-    rows = design.sweep(model.least_squares.weights, design.sweep.random, design.y(), solution.fixed[:, :, None], v)
+    e = design.y() - design.X @ solution.fixed[:, :, None] - design.Z @ v
+    e[design.pseudo_rows] = 0
+    rows = design.sweep(model.least_squares.weights, design.sweep.random, e)
     return rows.ravel()[len(solution.further) :].reshape(genetic.shape)
 
 

@@ -33,7 +33,9 @@ class Names:
         by_age = np.r_[animals[np.argsort(study.index)], groups[: len(study.partition.pedigree.gamma)]]
         further = [joined(_distinct(keys_of(term.levels)), key_of(term.name)) for term in design.further_terms]
         markers = _distinct(keys_of(study.genotypes.markers.name if study.genotypes else pa.array([], pa.string())))
-        return Names([*further, by_age], markers, groups, _record_keys(design.records, animals)[design.record])
+        foreign = joined(joined(animals[design.foreign.animal], key_of("external")), design.foreign.of_set)
+        records = np.concatenate([_record_keys(design.records, animals), foreign])
+        return Names([*further, by_age], markers, groups, records[design.record])
 
     @property
     def animals(self) -> np.ndarray:

@@ -91,12 +91,12 @@ class Reml:
     def _variance(self, theta: np.ndarray) -> Variance:
         def make() -> Variance:
             parameters, model = self._parameters, _model_at(self._model, self._parameters, theta)
-            return Variance(self._at_mode(model) if model.design.categorical else model, parameters, theta)
+            return Variance(self._at_mode(model) if model.design.has_rounds else model, parameters, theta)
 
         return self._variances.get((self._parameters, theta.tobytes()), make)
 
     def _at_mode(self, model: MixedModel) -> MixedModel:
-        """The working model about the posterior mode, which each round finds from that of the last."""
+        """The linear model about the posterior mode, or at the likeliest scales, from those of the last round."""
         solver = Solver()
         with quiet():
             model, self._mode = solve(
@@ -132,6 +132,13 @@ class Reml:
                 "That value is reported and in use, but is no estimate. Check for records that are there twice, and "
                 "for a trait that is worked out from others; with few records it can be chance.",
                 name="residual-at-floor",
+            )
+        variances = np.concatenate([estimates.values[np.diag(block.numbers)] for block in parameters.residuals])
+        if len(parameters.coefficients) and np.abs(np.log10(variances)).max() > 30:
+            self._study.findings.warn(
+                "The residual variance where the columns of model.residual.log_linear are 0 is beyond 1e-30 to 1e30, "
+                "so estimated.yaml will not run. Subtract a constant from a column such as the year.",
+                name="log-linear-origin",
             )
         ratios = Ratios(self._spec.model, self._study.records, self._moments, estimates)
         formulas = self._spec.estimation.formulas(self._spec.model, self._study.records.traits)

@@ -5,7 +5,6 @@ A vector over the records is records x traits x right-hand sides, with 0 for a m
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import starmap
 
 import numpy as np
@@ -23,7 +22,7 @@ class Variance:
         self.model, self.design, self.parameters, self.theta = model, model.design, parameters, theta
         self.structures = [term.structure for term in model.terms]
         self.free_scalars = [np.flatnonzero(parameters.is_free[block.scalars]).tolist() for block in parameters.terms]
-        self.residuals, self._observed = Residuals(model, parameters.residuals), self.design.observed()[:, :, None]
+        self.residuals, self._observed = Residuals(model, parameters), self.design.observed()[:, :, None]
 
     def by_level(self, v: np.ndarray) -> list[np.ndarray]:
         """Z'v for each term, as levels x effects x right-hand sides."""
@@ -48,6 +47,8 @@ class Variance:
             out[block.scalars[free]] = [np.vdot(each, block.of(self.theta)) for each in by_scalar]
         for (block, sign), t in zip(self.residuals.pieces, self.residuals.by_piece(v), strict=True):
             block.add_gradient(sign * gram(t), out)
+        for place, change in self.residuals.by_coefficient(v):
+            out[place] = np.vdot(v, change)
         return out
 
 
@@ -66,6 +67,7 @@ class WorkingVariates:
             self._related.append((block, own, dict(zip(block.scalars[free], changes, strict=True))))
         for (block, sign), t in zip(residuals.pieces, residuals.by_piece(v), strict=True):
             self._related.append((block, sign * t[:, :, 0], {}))
+        self._by_coefficient = dict(residuals.by_coefficient(v))
 
     def along(self, directions: np.ndarray) -> np.ndarray:
         """sum(d_i V_i) v, for each column d of `directions`."""
@@ -76,8 +78,14 @@ class WorkingVariates:
                 part += change[:, :, None] * directions[place]
             return part
 
+        def of_residuals() -> np.ndarray:
+            v = variance.residuals.by_record(parts, sides)
+            for place, change in self._by_coefficient.items():
+                v += change * directions[place]
+            return v
+
         variance, parts, sides = self._variance, starmap(of_block, self._related), directions.shape[1]
-        return variance.by_record(parts, partial(variance.residuals.by_record, parts, sides), sides)
+        return variance.by_record(parts, of_residuals, sides)
 
     def dots(self, others: np.ndarray) -> np.ndarray:
         """v'V_i others, as parameters x right-hand sides."""
@@ -89,6 +97,8 @@ class WorkingVariates:
             block.add_gradient(np.tensordot(related, t, (0, 0)), out)
             for place, change in by_scalar.items():
                 out[place] = np.tensordot(change, t, 2)
+        for place, change in self._by_coefficient.items():
+            out[place] = np.tensordot(change[:, :, 0], others, 2)
         return out
 
     def gram(self, project: Callable[[np.ndarray], np.ndarray], basis: np.ndarray, blocks: list[range]) -> np.ndarray:

@@ -46,6 +46,7 @@ class Estimates:
         directions, is_informed = basis @ vectors, values > _NO_INFORMATION
         self._root = directions[:, is_informed] * np.sqrt((1 + (1 / samples if samples else 0)) / values[is_informed])
         self._flat = np.hstack([flat, directions[:, ~is_informed]])
+        self.values, self.gradients = parameters.published(self.theta)
 
     def figure(self, value: float, gradient: np.ndarray) -> Figure:
         """A function of theta, with its standard error by the delta method. One that cannot vary has none."""
@@ -57,9 +58,8 @@ class Estimates:
 
     def parameter(self, number: int) -> tuple[Figure, str]:
         """And a note on why it has no standard error."""
-        unit = self.parameters.units[number]
-        value = self.theta[number] * unit
-        figure = self.figure(value, unit * (np.arange(len(self.theta)) == number))
+        value = self.values[number]
+        figure = self.figure(value, self.gradients[number])
         if not self.parameters.is_free[number]:
             return figure, "held"
         if self.is_uninformed[number]:
@@ -80,7 +80,7 @@ class Estimates:
         elif abs(self.theta[place] - nearest) < _SCALAR_ON_BOUNDARY * scalar.span:
             self.theta[place] = self.fitted[place] = nearest
             self.is_on_boundary[place] = True
-            self.boundaries.append(f"{scalar.name} is {nearest:g}")
+            self.boundaries.append(f"{scalar.name} is {nearest * self.parameters.units[place]:g}")
         else:
             return []
         return [np.eye(len(self.theta))[[place]]]

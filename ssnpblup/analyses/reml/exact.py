@@ -60,7 +60,7 @@ class ExactLikelihood:
     def at(self, variance: Variance) -> Evaluated:
         ls, theta = variance.model.least_squares, variance.theta
         Ts, inverses = map(list, zip(*(block.root(theta) for block in self._blocks), strict=True))
-        X, (F, log_R), patterns = self._X(variance), _whitening(ls.weights), ls.weights.patterns
+        X, (F, log_R) = self._X(variance), _whitening(ls.weights)
         terms = self._terms(variance, X.shape[1], Ts)
         W = F @ _W(X, self._Z, terms, Ts)
         priors = [_for_traits(term.structure.precision.matrix(), term.rank) for term in terms]
@@ -74,9 +74,8 @@ class ExactLikelihood:
             block.add_gradient(T_inverse.T @ term.canonical @ T_inverse, traces)
             for scalar, trace in term.of_scalars.items():
                 traces[block.scalars[scalar]] = trace
-        fitted = inverse.forms(W.tobsr((ls.design.traits, 1)), patterns.of_record)
-        left = np.bincount(patterns.of_record)[:, None, None] * np.eye(ls.design.traits) - fitted
-        variance.residuals.add_traces(ls.weights.roots.transpose(0, 2, 1) @ left @ ls.weights.roots, traces)
+        fitted = inverse.forms(W.tobsr((ls.design.traits, 1)), variance.residuals.trace_groups)
+        variance.residuals.add_traces(fitted, traces)
 
         def project(v: np.ndarray) -> np.ndarray:
             white = F @ v.reshape(-1, v.shape[2])
@@ -89,7 +88,7 @@ class ExactLikelihood:
 
         Py, log_prior = project(ls.y), sum(term.rank * term.structure.log_determinant for term in terms)
         deviance = float(log_R + inverse.log_determinant - log_prior + np.vdot(ls.y, Py))
-        log_likelihood = None if ls.design.categorical else -deviance / 2  # a working model's y moves with theta
+        log_likelihood = None if ls.design.has_rounds else -deviance / 2  # y then moves with theta
         numbers = 8 * (self._plan.size + Py.size)
         return Evaluated(Py, traces, log_likelihood, project, lambda count: even_blocks(count, numbers))
 

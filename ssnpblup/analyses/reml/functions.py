@@ -37,8 +37,7 @@ def _parameter(parameter: Parameter, estimates: Estimates) -> Dual:
         number = next(block for block in parameters.blocks if block.name == parameter.name).numbers[parameter.place]
     else:
         number = next(place for place, scalar in parameters.scalars.items() if scalar.name == parameter.name)
-    gradient = parameters.units * (np.arange(parameters.size) == number)
-    return gradient @ estimates.theta, gradient
+    return estimates.values[number], estimates.gradients[number]
 
 
 def _combined(operator: str, left: Dual, right: Dual) -> Dual:

@@ -1,4 +1,4 @@
-"""The parameters theta: one triangle of every covariance matrix, and then the structures' scalars.
+"""The parameters theta: one triangle of every covariance matrix, and then the structures' and residual's scalars.
 
 Each effect is measured in the size at which it alone would explain its trait's phenotypic variance. So the same limits
 and tolerances serve all units.
@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ssnpblup.inputs.covariances import Covariances
+from ssnpblup.inputs.log_linear import LARGEST_EXPONENT, LogLinear
 from ssnpblup.inputs.spec.matrices import Matrix
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.model.mixed_model import MixedModel
@@ -19,6 +20,9 @@ _FLOOR = 1e-8
 """The least eigenvalue. It keeps an effect in the equations, so that its variance can rise again."""
 _RESIDUAL_FLOOR = 1e-4
 """A residual covariance is inverted."""
+_BEYOND_ANY_UNIT = 200
+_FARTHEST_START = 0.5
+"""Of a coefficient of `log_linear`, for a standard deviation of its column. From further out, the rounds are many."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Block:
     """The rows whose variance is not given as 0."""
     is_free: bool
     scalars: np.ndarray = field(default_factory=lambda: np.arange(0))
-    """The places in theta of its structure's scalars."""
+    """The places in theta of its structure's scalars. The first class of residuals has those of `log_linear`."""
 
     @property
     def floor(self) -> float:
@@ -97,10 +101,32 @@ class Parameters:
                 self.scalars[place] = replace(scalar, name=name)
                 theta.append([scalar.value])
                 free.append([spec.estimation.w if name == "w" else block.is_free and not spec.estimation.holds(name)])
+        self._log_linear, self._per_sd = given.log_linear, np.zeros(0)
+        if given.log_linear:
+            free.append(self._add_coefficients(spec, given.log_linear, first))
+            theta.append([self.scalars[place].value for place in self.coefficients])
         self.given, self.is_free = np.concatenate(theta), np.concatenate(free)
         self.size = len(self.given)
         self.fineness = np.ones(self.size)
         """The units, over those that the phenotypic variances gave."""
+
+    def _add_coefficients(self, spec: Spec, log_linear: LogLinear, first: int) -> list[bool]:
+        """Each is measured by its column's standard deviation. Returns which are free."""
+        columns, number = log_linear.centred(), len(self.terms)
+        self._per_sd = 1 / np.where(columns.any(axis=0), columns.std(axis=0), 1)
+        limits = LARGEST_EXPONENT / (np.abs(columns).max(axis=0) * self._per_sd).clip(1)
+        self.blocks[number] = replace(self.blocks[number], scalars=first + np.arange(len(limits)))
+        values = log_linear.values / self._per_sd
+        for place, given, value, limit in zip(self.coefficients, spec.model.log_linear, values, limits, strict=True):
+            start = float(np.clip(value, -min(_FARTHEST_START, limit / 2), min(_FARTHEST_START, limit / 2)))
+            self.scalars[int(place)] = Scalar(given.name, float(value), start, -limit, limit)
+        is_open = all(block.is_free for block in self.residuals)  # a held one is of records whose columns are 0
+        return [is_open and not spec.estimation.holds(given.name) for given in spec.model.log_linear]
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """The places of `log_linear`'s."""
+        return self.residuals[0].scalars
 
     @property
     def terms(self) -> list[Block]:
@@ -129,7 +155,21 @@ class Parameters:
         units = np.ones(self.size)
         for block in self.blocks:
             units[block.numbers] = np.outer(block.scale, block.scale)
+        units[self.coefficients] = self._per_sd
         return units
+
+    def published(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values as a spec gives them, and in each row the derivatives of one by theta.
+
+        theta's residual covariances are those of an average record, and a spec's are where the columns are 0.
+        """
+        slopes = np.zeros((self.size, self.size))
+        if self._log_linear:
+            by_trait = self._log_linear.traits.T * self._log_linear.centres * self._per_sd
+            for block in self.residuals:
+                slopes[block.numbers[:, :, None], self.coefficients] = -(by_trait[:, None] + by_trait) / 2
+        units = self.units * np.exp((slopes @ theta).clip(-_BEYOND_ANY_UNIT, _BEYOND_ANY_UNIT))
+        return theta * units, np.diag(units) + (theta * units)[:, None] * slopes
 
     def rescaled(self, factors: list[np.ndarray]) -> "Parameters":
         """With the unit of each block's variances multiplied by its `factors`."""
@@ -151,7 +191,8 @@ class Parameters:
 
     def covariances(self, theta: np.ndarray) -> Covariances:
         further, residuals = ([block.of(theta) for block in blocks] for blocks in (self.further, self.residuals))
-        return Covariances(self.genetic.of(theta), further, np.array(residuals))
+        log_linear = self._log_linear and replace(self._log_linear, values=theta[self.coefficients] * self._per_sd)
+        return Covariances(self.genetic.of(theta), further, np.array(residuals), log_linear)
 
     def entries(self) -> list[tuple[Block, int, int]]:
         """What results list: the genetic matrix first, and only the effects that exist."""

@@ -12,7 +12,8 @@ import numpy as np
 from ssnpblup.analyses.reml.estimates import Estimates, Figure
 from ssnpblup.analyses.reml.parameters import Block
 from ssnpblup.inputs.data import Records
-from ssnpblup.inputs.spec.model import Model, Regression
+from ssnpblup.inputs.spec.effects import Regression
+from ssnpblup.inputs.spec.model import Model
 from ssnpblup.model.terms import legendre
 
 _POINTS = 21

@@ -90,7 +90,7 @@ class Rounds:
                 size = self._in_standard_errors(best.theta + step - point.theta, best.information)
             else:
                 best, best_size = point, size
-            values = (point.theta * self._parameters.units)[self._parameters.listed_free()].tolist()
+            values = self._parameters.published(point.theta)[0][self._parameters.listed_free()].tolist()
             seconds = time.perf_counter() - started
             history.rounds.append(
                 {"values": values, "log_likelihood": point.log_likelihood, "step": size, "seconds": seconds}

@@ -77,12 +77,10 @@ class Validation:
 
 def validation_animals(inputs: Inputs) -> np.ndarray:
     """The listed animals; or the genotyped ones (all, if none is) that lose their only records."""
-    animals, records = inputs.population.validation_animals, inputs.population.records
-    assert records.held_out is not None
-    if animals is None:
-        animals = np.setdiff1d(records.animal[records.held_out], records.animal[~records.held_out])
-        if inputs.genotypes and len(genotyped := np.intersect1d(animals, inputs.genotypes.animals)):
-            animals = genotyped
+    animals = inputs.population.validation_candidates()
+    if inputs.population.validation_animals is None and inputs.genotypes:
+        genotyped = np.intersect1d(animals, inputs.genotypes.animals)
+        animals = genotyped if len(genotyped) else animals
     if len(animals) < FEWEST:
         raise InputError(
             f"validation has {len(animals)} animal(s) to compare, and needs at least {FEWEST}. Set an earlier "
@@ -130,9 +128,15 @@ def _base_animals(study: Study) -> np.ndarray:
 
 
 def _caveat(spec: Spec) -> str | None:
-    if not (spec.genotypes and spec.genotypes.marker_weights):
-        return None
-    return (
-        f"Both solves use the marker weights of {spec.genotypes.marker_weights.file.name}. If those were found from "
-        "data that hold the dropped records, these figures are too good."
-    )
+    caveats = []
+    if spec.genotypes and spec.genotypes.marker_weights:
+        caveats.append(
+            f"Both solves use the marker weights of {spec.genotypes.marker_weights.file.name}. If those were found "
+            "from data that hold the dropped records, these figures are too good."
+        )
+    if spec.external:
+        caveats.append(
+            "Both solves use the foreign proofs of all but the compared animals. Those are today's, so these figures "
+            "are better than the early values would have had."
+        )
+    return " ".join(caveats) or None

@@ -35,12 +35,12 @@ def predictive_abilities(
     both = np.stack([predicted, with_liability_scores(design, model, solution) - further], axis=2)
     rounding = ROUNDING * both.std(axis=0)
 
-    # With the traits uncorrelated, so that one trait's records correct no other's.
+    # With the traits uncorrelated, so that one trait's records correct no other's. Pseudo-records get no weight.
     weights = ResidualWeights(design.patterns, model.least_squares.covariances.residual * np.eye(design.traits))
     design.X.add_product(-1.0, FixedEffects(design, weights).fit(both), both)
 
-    owner, abilities = records.animal[design.record], {}
-    counted = design.observed() & (records.held_out[design.record] & np.isin(owner, animals))[:, None]
+    owner, held_out = (values.take(design.record, mode="clip") for values in (records.animal, records.held_out))
+    abilities, counted = {}, design.own_observed() & (held_out & np.isin(owner, animals))[:, None]
     for trait, name in enumerate(records.traits):
         cells = counted[:, trait]
         own, animal, counts = np.unique(owner[cells], return_inverse=True, return_counts=True)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from ssnpblup.errors import InputError
 from ssnpblup.inputs.data import Axis, Classes, Levels, Numbers
 from ssnpblup.inputs.findings import examples, log
-from ssnpblup.inputs.spec.model import RandomEffect
+from ssnpblup.inputs.spec.effects import RandomEffect
 from ssnpblup.inputs.tables.texts import glued
 
 MOST_CORRELATION = 0.999

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from ssnpblup.inputs.spec.effects import Regression
 from ssnpblup.inputs.spec.fields import ClassColumn, Column
-from ssnpblup.inputs.spec.model import Model, Regression
+from ssnpblup.inputs.spec.model import Model
 
 
 def parts_of(column: ClassColumn) -> tuple[Column, ...]:
@@ -27,6 +28,8 @@ class Needs:
     """Of effects with `weights`. An empty cell loses no trait."""
     animals: list[Column] = field(default_factory=list)
     """Of effects whose levels are animals."""
+    breeds: dict[tuple[str, bool], list[int]] = field(default_factory=dict)
+    """Each figure, and whether it is the dam's."""
 
     @classmethod
     def of(cls, model: Model) -> "Needs":
@@ -36,11 +39,17 @@ class Needs:
             within = [each.within for each in model.covariates_of(trait) if each.within is not None]
             for column in [*model.fixed_of(trait), *within]:
                 needs.classes.setdefault(column, []).append(trait)
-            needs.regressions += [
-                (covariate, [trait]) for covariate in model.covariates_of(trait) if not covariate.genomic
-            ]
+            for covariate in model.covariates_of(trait):
+                if covariate.breeds:
+                    needs.breeds.setdefault((covariate.breeds, covariate.of == "dam"), []).append(trait)
+                elif not covariate.genomic:
+                    needs.regressions.append((covariate, [trait]))
             if (weight := model.weight_of(trait)) is not None:
                 needs.weights.setdefault(weight, []).append(trait)
+        for coefficient in model.log_linear:
+            needs.regressions.append((Regression(column=[coefficient.column]), model.traits_under(coefficient)))
+        if model.scale_by:
+            needs.classes.setdefault(model.scale_by.column, []).extend(model.scaled_traits)
         if model.genetic.regression:
             needs.regressions.append((model.genetic.regression, every_trait))
         if model.genetic.social:

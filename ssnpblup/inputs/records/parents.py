@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from ssnpblup.inputs.data import Animals
 from ssnpblup.inputs.findings import Findings, log
+from ssnpblup.inputs.spec.effects import PEDIGREE_COLUMNS
 from ssnpblup.inputs.spec.fields import Column
-from ssnpblup.inputs.spec.model import PEDIGREE_COLUMNS
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.inputs.tables.evidence import found_in, sample_rows
 from ssnpblup.inputs.tables.headers import parent_hinted, role_of

@@ -15,14 +15,15 @@ from ssnpblup.inputs.matching import Mentions, Register, warn_of_guessed_letters
 from ssnpblup.inputs.matrix_file import read_matrix
 from ssnpblup.inputs.records import categories, further
 from ssnpblup.inputs.records.animal_column import animal_column
+from ssnpblup.inputs.records.breeds import breed_covariates, has_no_breed
 from ssnpblup.inputs.records.columns import Factor, RecordColumns, combine
 from ssnpblup.inputs.records.grid import grid_of
 from ssnpblup.inputs.records.needs import Needs, parts_of, traits_with
 from ssnpblup.inputs.records.parents import ParentColumns
 from ssnpblup.inputs.records.social import find_mates
 from ssnpblup.inputs.spec.deviations import herd_columns
+from ssnpblup.inputs.spec.effects import HOMOZYGOSITY, PEDIGREE_COLUMNS, RandomEffect
 from ssnpblup.inputs.spec.fields import ClassColumn, Column
-from ssnpblup.inputs.spec.model import HOMOZYGOSITY, PEDIGREE_COLUMNS, RandomEffect, ResidualClasses
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.inputs.tables.evidence import found_in
 from ssnpblup.inputs.tables.ids import is_unknown, written_out
@@ -46,10 +47,11 @@ class RecordReader:
         self.needs = Needs.of(spec.model)
         for column in herd_columns(spec.output.deviations, spec.model):
             self.needs.classes.setdefault(column, [])  # no trait needs it, so no record is lost with it
-        of_parents = {*self.needs.class_parts, *self.needs.animals, getattr(spec.model.residual, "column", None)}
+        of_parents = {*self.needs.class_parts, *self.needs.animals, spec.model.residual_column}
         self.has_ids = bool(
             spec.model.has_genetic
             or spec.model.has_homozygosity
+            or spec.model.has_breeds
             or spec.phenotypes.animal
             or of_parents.intersection(PEDIGREE_COLUMNS)
         )
@@ -68,10 +70,16 @@ class RecordReader:
         """The animals of each column of an effect whose levels are animals."""
         self.matrices: dict[str, LevelMatrix] = {}
         self.residual_class: np.ndarray | None = None
+        self.pedigree: Animals | None = None
+
+    @property
+    def traits(self) -> list[str]:
+        """As results spell them."""
+        return [each if isinstance(each, str) else self.table.name(each) for each in self.model.traits]
 
     def read(self, register: Register, pedigree: Animals | None) -> None:
         """`pedigree` is None when the spec has none or it could not be read."""
-        collecting = self.findings.collecting
+        collecting, self.pedigree = self.findings.collecting, pedigree
         for trait, column in enumerate(self.model.traits):
             with collecting():
                 self._read_trait(trait, column)
@@ -91,15 +99,21 @@ class RecordReader:
         if self.model.genetic.maternal is not None:
             with collecting():
                 self._read_dams(self.model.genetic.maternal, register, parents)
+        for (_, of_dam), traits in self.needs.breeds.items():
+            if pedigree:
+                lost = has_no_breed(pedigree, self.animal, self.dam if of_dam else None)
+                self.gaps.append(
+                    (f"the animal{' or its dam' * of_dam} is not in the pedigree, and has no breed", lost, traits)
+                )
         for column in dict.fromkeys(self.needs.animals):
             with collecting():
                 self._read_carriers(column, register, parents)
         for number, effect in enumerate(self.model.random, 1):
             with collecting():
                 self._read_further(effect, f"model.random.{number}.structure")
-        if isinstance(self.model.residual, ResidualClasses):
+        if self.model.residual_column is not None:
             with collecting():
-                self._read_residual_classes(self.model.residual, parents)
+                self._read_residual_classes(self.model.residual_column, parents)
         with collecting():
             self._check_ranges()
         with collecting():
@@ -246,11 +260,11 @@ class RecordReader:
                 lacking = has_level & np.isnan(self.numbers[weight])
                 self.gaps.append((f"{self.table.name(weight)} is missing", lacking, self.model.traits_of(effect)))
 
-    def _read_residual_classes(self, residual: ResidualClasses, parents: ParentColumns) -> None:
-        factor = self.columns.factor(*self._text(residual.column, parents))
+    def _read_residual_classes(self, column: Column, parents: ParentColumns) -> None:
+        factor = self.columns.factor(*self._text(column, parents))
         self.gaps.append((f"{factor.name} is missing", factor.absent, list(range(len(self.model.traits)))))
         used = np.asarray(self._usable().any(axis=1))
-        self.residual_class = self.columns.residual_classes(factor, list(residual.classes), used)
+        self.residual_class = self.columns.residual_classes(factor, list(self.model.residual_classes), used)
 
     def _usable(self) -> np.ndarray:
         usable = ~np.isnan(self.y)
@@ -275,8 +289,7 @@ class RecordReader:
 
     def records(self, animals: pa.Array) -> tuple[Records, np.ndarray]:
         """The records and their rows, given all `animals`. Only for a file that `read` found no fault in."""
-        table = self.table
-        traits = [each if isinstance(each, str) else table.name(each) for each in self.model.traits]
+        table, traits = self.table, self.traits
         if len(set(traits)) < len(traits):
             raise InputError(f"{table.file}: two of the traits {traits} have one name; rename a column")
         self._log_columns()
@@ -313,6 +326,11 @@ class RecordReader:
             categories=self.categories,
             has_ids=self.has_ids,
         )
+        for figure, of_dam in self.needs.breeds:
+            assert self.pedigree
+            records.breeds[figure, of_dam] = breed_covariates(
+                self.pedigree, figure, of_dam, records.animal, records.dam
+            )
         if self.model.has_homozygosity:  # it is filled in once the genotypes are read
             records.numbers[HOMOZYGOSITY] = Numbers("homozygosity", np.broadcast_to(np.nan, len(rows)))
         return replace(
@@ -360,7 +378,7 @@ class RecordReader:
         categories.warn_of_empty_categories(y, self.y[self._usable()[:, trait], trait], name, file, self.findings)
 
     def _log_columns(self) -> None:
-        residual, maternal = self.model.residual, self.model.genetic.maternal
+        residual, maternal = self.model.residual_column, self.model.genetic.maternal
         roles = {
             "traits": self.model.traits,
             "classes": self.needs.class_parts,
@@ -368,7 +386,7 @@ class RecordReader:
             "covariates": list(self.needs.covariates),
             "weights": list(self.needs.weights),
             "maternal effect": [] if maternal is None else [maternal],
-            "residual classes": [residual.column] if isinstance(residual, ResidualClasses) else [],
+            "residual classes": [] if residual is None else [residual],
         }
 
         def told(column: Column) -> str:

@@ -18,7 +18,7 @@ class Estimate(Section):
     functions: dict[Text, Text] = {}
 
     def holds(self, name: str) -> bool:
-        """`residual` stands for all its classes."""
+        """`residual` stands for all its classes, and for its coefficients."""
         return name in self.hold or (name.startswith("residual:") and "residual" in self.hold)
 
     def check(self, model: Model, has_genotypes: bool) -> None:
@@ -31,7 +31,7 @@ class Estimate(Section):
             raise KeyFault(("estimate", "hold"), f"it names {unknown[0]!r}, which is none of {', '.join(known)}")
         for name, value in model.scalars.items():
             if value is None and any(name == held or name.startswith(f"{held}:") for held in self.hold):
-                raise KeyFault(("estimate", "hold"), f"{name!r} has no value to be held at; give it in `structure`")
+                raise KeyFault(("estimate", "hold"), f"{name!r} has no value to be held at; give it one in `model`")
         if all(isinstance(trait, str) for trait in model.traits):  # others have names only once the records are read
             self.formulas(model, [str(trait) for trait in model.traits])
         for name, matrix in matrices.items():
@@ -56,9 +56,12 @@ def refuse_left_out(model: Model) -> None:
         if effect.structure and None in effect.structure.values.values():
             cure = "give each column its correlation, as in {row: 0.4}, or get them from `ssnpblup estimate`"
             raise KeyFault(("model", "random", number, "structure"), cure)
+    if None in (coefficient.value for coefficient in model.log_linear):
+        cure = "give each column its coefficient, as in {age: 0.05}, or get them from `ssnpblup estimate`"
+        raise KeyFault(("model", "residual", "log_linear"), cure)
     if model.left_out:
         keys = model.left_out[0].keys
         cure = "give genetic.covariance and residual, or h2 for a single trait"
-        if keys[0] == "random" or "classes" in keys or not model.has_genetic:
+        if keys not in (("genetic", "covariance"), ("residual",)) or not model.has_genetic:
             raise KeyFault(("model", *keys), "it is missing. Add it, or get it from `ssnpblup estimate`")
         raise KeyFault(("model",), f"{cure}. `ssnpblup estimate` finds them from the data")

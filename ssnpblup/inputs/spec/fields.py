@@ -39,6 +39,11 @@ def listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [] if value is None else [value]
 
 
+def column_of_key(key: str) -> int | str:
+    """A map's keys are text, so one of digits is a column's number."""
+    return int(key) if key.isdecimal() and int(key) else key
+
+
 def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("give a number")

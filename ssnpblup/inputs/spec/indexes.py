@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssnpblup.inputs.spec.effects import Regression
 from ssnpblup.inputs.spec.fields import KeyFault
 from ssnpblup.inputs.spec.matrices import listing
-from ssnpblup.inputs.spec.model import Model, Regression
+from ssnpblup.inputs.spec.model import Model
 
 OWN_COLUMNS = frozenset(
     {"animal", "inbreeding", "genotyped", "records", "marker", "chromosome", "position", "allele", "frequency"}

@@ -11,11 +11,13 @@ from ssnpblup.errors import InputError, place
 from ssnpblup.inputs.spec import strict_yaml
 from ssnpblup.inputs.spec.doubts import Keys, doubts_of
 from ssnpblup.inputs.spec.fields import KeyFault, listed
+from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.spec.model import EVERY_TRAIT
 from ssnpblup.inputs.spec.schema import Spec
 
 _SHORT_FORMS = {
     "output": "folder", "genetic": "covariance", "maternal": "column", "social": "group", "reliabilities": "method",
+    "residual": "covariance", "scale_by": "column",
 }  # fmt: skip
 """The key that a section given as a plain value stands for, where it is not `file`."""
 
@@ -62,14 +64,14 @@ def _override(document: dict[str, Any], plain: dict[Keys, tuple[str, Any]], over
     if not equals or not all(keys):
         raise InputError(f"--set {override}: write it as dotted.key=value, such as model.w=0.1.")
     section: Any = document
-    for key in keys[:-1]:
+    for key, inner in zip(keys, keys[1:], strict=False):
         slot = _slot(section, key, override)
         value = section[slot] if isinstance(section, list) else section.get(slot)
-        is_list = isinstance(value, list) and key in ("random", "covariates")
+        is_list = isinstance(value, list) and key in ("random", "covariates", "external")
         if value is None or isinstance(value, bool):
             section[slot] = {}
         elif not isinstance(value, dict) and not is_list:
-            section[slot] = {_SHORT_FORMS.get(key, "file"): value}
+            section[slot] = {"file" if inner in TableFile.model_fields else _SHORT_FORMS.get(key, "file"): value}
         section = section[slot]
     parsed = strict_yaml.parse(text, f"--set {dotted}")
     section[_slot(section, keys[-1], override)] = parsed.value

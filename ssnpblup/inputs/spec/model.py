@@ -1,23 +1,19 @@
 """The `model` section of the spec."""
 
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar, get_args
 
 import numpy as np
 from pydantic import (
     BeforeValidator,
-    Discriminator,
     Field,
-    StrictFloat,
-    StrictStr,
-    Tag,
     model_serializer,
     model_validator,
 )
 
+from ssnpblup.inputs.spec.effects import BreedFigure, Covariate, Effect, Genetic, RandomEffect, Regression, Traits
 from ssnpblup.inputs.spec.fields import (
     ClassColumn,
     Column,
-    Count,
     KeyFault,
     Number,
     Positive,
@@ -27,200 +23,21 @@ from ssnpblup.inputs.spec.fields import (
     listed,
 )
 from ssnpblup.inputs.spec.matrices import Covariance, Matrix
-from ssnpblup.inputs.spec.structure import StructureKeys
+from ssnpblup.inputs.spec.residual import Coefficient, CovarianceOrResidual, Residual, ScaleBy
 
 T = TypeVar("T")
 Heritability = Annotated[Number, Field(ge=1e-9, le=1 - 1e-9)]
-Traits = Annotated[list[Column], BeforeValidator(listed), Field(min_length=1)]
 
 EVERY_TRAIT = "*"
-PEDIGREE_COLUMNS = ("pedigree.sire", "pedigree.dam")
-"""Names that stand for the parents of a record's animal, wherever a column of IDs can."""
-HOMOZYGOSITY = "genotypes.homozygosity"
-"""The column of that covariate, which no file has."""
-
-
-class Regression(Section):
-    """Terms to regress on: Legendre polynomials of one column, or columns as they are."""
-
-    legendre: Column | None = None
-    order: Annotated[Count, Field(le=20)] | None = None
-    range: tuple[Number, Number] | None = None
-    column: Annotated[list[Column], BeforeValidator(listed)] = []
-
-    @property
-    def columns(self) -> list[Column]:
-        return self.column if self.legendre is None else [self.legendre]
-
-    @property
-    def terms(self) -> int:
-        return len(self.columns) if self.order is None else self.order + 1
-
-    def _kinds(self) -> int:
-        return (self.legendre is not None) + bool(self.column)
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if self._kinds() != 1:
-            raise ValueError("give either `legendre` with its `order`, or `column`")
-        if (self.legendre is None) != (self.order is None) or (self.range and self.legendre is None):
-            raise ValueError("`legendre` needs an `order`; `order` and `range` go only with `legendre`")
-        if self.range and self.range[0] >= self.range[1]:
-            raise ValueError("give the range as [lowest, highest]")
-        return self
-
-
-class Covariate(Regression):
-    within: ClassColumn | None = None
-    genomic: Literal["homozygosity"] | None = None
-
-    @property
-    def columns(self) -> list[Column]:
-        return [HOMOZYGOSITY] if self.genomic else super().columns
-
-    def _kinds(self) -> int:
-        return super()._kinds() + bool(self.genomic)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_name(cls, value: Any) -> Any:
-        return value if isinstance(value, dict | Section) else {"column": value}
-
-
-class RandomRegression(Regression):
-    @model_validator(mode="after")
-    def _has_range(self) -> Self:
-        if self.legendre is not None and self.range is None:
-            raise ValueError("a random regression needs the `range` that its covariances were estimated on")
-        return self
-
-
-class Effect(Section):
-    """A random effect that some traits may lack."""
-
-    traits: Traits | None = None
-
-
-class Maternal(Effect):
-    column: Column
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_column(cls, value: Any) -> Any:
-        return value if isinstance(value, dict | Section) else {"column": value}
-
-    @model_serializer
-    def _shortest(self) -> Any:
-        return self.column if self.traits is None else {"column": self.column, "traits": self.traits}
-
-
-class Social(Effect):
-    group: ClassColumn
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_column(cls, value: Any) -> Any:
-        return value if isinstance(value, dict | Section) else {"group": value}
-
-
-class Genetic(Section):
-    covariance: Covariance | None = None
-    maternal_effect: Maternal | None = Field(default=None, alias="maternal")
-    social: Social | None = None
-    regression: RandomRegression | None = None
-    _is_absent: bool = False
-
-    @property
-    def maternal(self) -> Column | None:
-        return self.maternal_effect.column if self.maternal_effect else None
-
-    @property
-    def kinds(self) -> dict[str, Effect]:
-        """In the order of the covariances, each under what it adds to a trait's name."""
-        kinds = {"": Effect(), ":maternal": self.maternal_effect, ":social": self.social}
-        return {suffix: effect for suffix, effect in kinds.items() if effect}
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _from_short_form(cls, value: Any, validated: Any) -> Any:
-        if value == "none":
-            absent = validated({})
-            absent._is_absent = True
-            return absent
-        return validated(value if isinstance(value, dict | Section) else {"covariance": value})
-
-    @model_serializer(mode="wrap")
-    def _shortest(self, dump: Any) -> Any:
-        return "none" if self._is_absent else dump(self)
-
-
-def _weight(value: Any) -> Any:
-    """A number is a weight, and never a column's number."""
-    return float(value) if isinstance(value, int) and not isinstance(value, bool) else value
-
-
-class RandomEffect(Effect):
-    name: Text
-    column: ClassColumn | None = None
-    weights: (
-        Annotated[list[Annotated[StrictFloat | StrictStr, BeforeValidator(_weight)]], BeforeValidator(listed)] | None
-    ) = None
-    covariance: Covariance | None = None
-    regression: RandomRegression | None = None
-    structure: StructureKeys | None = None
-
-    @property
-    def columns(self) -> list[Column]:
-        """The parts of an interaction, or with `weights` the members."""
-        return list(listed(self.column))
-
-    @property
-    def is_of_animals(self) -> bool:
-        return bool(self.structure and self.structure.is_of_animals)
-
-    @model_validator(mode="after")
-    def _columns(self) -> Self:
-        if self.structure and self.structure.ar1:
-            if self.columns or self.weights is not None:
-                raise KeyFault(("structure",), "the levels of `ar1` are its plots, so remove `column` and `weights`")
-        elif not self.columns:
-            raise KeyFault(("column",), "it is missing. Add it")
-        elif self.weights is not None and len(self.weights) != len(self.columns):
-            raise KeyFault(
-                ("weights",), f"give a number or a column's name for each of the {len(self.columns)} column(s)"
-            )
-        elif self.weights is None and self.is_of_animals and len(self.columns) > 1:
-            raise KeyFault(("column",), "an interaction is no animal. Give one column, or `weights` for several")
-        if any(isinstance(weight, float) and abs(weight) > 1e30 for weight in self.weights or []):
-            raise KeyFault(("weights",), "give numbers of at most 1e30")
-        return self
-
-
-def _by_class(value: Any) -> Any:
-    """A plain list of classes leaves their covariances to be estimated."""
-    return dict.fromkeys(map(str, value)) if isinstance(value, list) else value
-
-
-class ResidualClasses(Section):
-    column: Column
-    classes: Annotated[dict[Text, Covariance | None], BeforeValidator(_by_class), Field(min_length=1)]
 
 
 def _by_trait(value: Any) -> Any:
     """A value for all traits becomes a map too, so that the model has one form."""
-    keys = Covariate.model_fields.keys() - {"genomic"}  # which may be a trait's name
-    is_map = isinstance(value, dict) and not value.keys() <= keys and value.get("genomic") != "homozygosity"
-    return value if is_map or value == {} else {EVERY_TRAIT: value}
-
-
-def _is_by_class(value: Any) -> bool:
-    return isinstance(value, ResidualClasses) or (isinstance(value, dict) and "file" not in value)
-
-
-Residual = Annotated[
-    Annotated[Covariance, Tag("")] | Annotated[ResidualClasses, Tag(" ")],
-    Discriminator(lambda value: " " if _is_by_class(value) else ""),
-]
+    if not isinstance(value, dict):
+        return {EVERY_TRAIT: value}
+    keys = Covariate.model_fields.keys() - {"genomic", "breeds", "of"}  # which may be traits' names
+    is_derived = value.get("genomic") == "homozygosity" or value.get("breeds") in get_args(BreedFigure)
+    return {EVERY_TRAIT: value} if value and (value.keys() <= keys or is_derived) else value
 
 
 class Model(Section):
@@ -233,7 +50,8 @@ class Model(Section):
     weight: Annotated[dict[Text, Column | None], BeforeValidator(_by_trait)] = {}
     genetic: Genetic = Genetic()
     random: Annotated[list[RandomEffect], BeforeValidator(listed)] = []
-    residual: Residual | None = None
+    residual: CovarianceOrResidual | None = None
+    scale_by: ScaleBy | None = None
     h2: Heritability | None = None
     variance: Positive | None = None
     w: Share = 0.05
@@ -283,6 +101,29 @@ class Model(Section):
         names = [str(trait) for trait in self.categorical]
         return [number for number, trait in enumerate(self.traits) if str(trait) in names]
 
+    @property
+    def scaled_traits(self) -> list[int]:
+        if not self.scale_by:
+            return []
+        return sorted(set(self.listed_traits(self.scale_by)) - set(self.categorical_traits))
+
+    @property
+    def residual_column(self) -> Column | None:
+        return self.residual.column if isinstance(self.residual, Residual) else None
+
+    @property
+    def residual_classes(self) -> dict[str, Covariance | None]:
+        return (self.residual.classes or {}) if isinstance(self.residual, Residual) else {}
+
+    @property
+    def log_linear(self) -> list[Coefficient]:
+        return self.residual.coefficients if isinstance(self.residual, Residual) else []
+
+    def traits_under(self, coefficient: Coefficient) -> list[int]:
+        """A liability's residual variance is its unit, and stays."""
+        named = [number for number, trait in enumerate(self.traits) if coefficient.trait in (None, str(trait))]
+        return [trait for trait in named if trait not in self.categorical_traits]
+
     def _traits_of_kind(self, kind: str) -> list[int]:
         matrix = self.genetic_matrix
         places = [divmod(place, len(self.traits)) for place in matrix.varying]
@@ -307,15 +148,20 @@ class Model(Section):
         return any(covariate.genomic for covariates in self.covariates.values() for covariate in covariates)
 
     @property
+    def has_breeds(self) -> bool:
+        return any(covariate.breeds for covariates in self.covariates.values() for covariate in covariates)
+
+    @property
     def kinds(self) -> set[str]:
         """Of the further effects' structures."""
         return {effect.structure.kind for effect in self.random if effect.structure}
 
     @property
     def scalars(self) -> dict[str, float | None]:
-        """The parameters of those structures, under their names in results."""
+        """The parameters of those structures and of the residual, under their names in results."""
         structured = [(effect.name, effect.structure) for effect in self.random if effect.structure]
-        return {f"{name}:{key}": value for name, keys in structured for key, value in keys.values.items()}
+        scalars = {f"{name}:{key}": value for name, keys in structured for key, value in keys.values.items()}
+        return scalars | {coefficient.name: coefficient.value for coefficient in self.log_linear}
 
     @property
     def genetic_matrix(self) -> Matrix:
@@ -336,9 +182,10 @@ class Model(Section):
     def residual_matrices(self) -> list[Matrix]:
         """One for each class of records."""
         traits = list(range(len(self.traits)))
-        if isinstance(self.residual, ResidualClasses):
-            classes = self.residual.classes.items()
+        if classes := self.residual_classes.items():
             return [Matrix(("residual", "classes", level), given, [""], traits) for level, given in classes]
+        if isinstance(self.residual, Residual):
+            return [Matrix(("residual", "covariance"), self.residual.covariance, [""], traits)]
         given = self.residual or ([[(1 - self._genetic_share) * (self.variance or 1)]] if self.h2 else None)
         return [Matrix(("residual",), given, [""], traits)]
 
@@ -407,6 +254,7 @@ class Model(Section):
         traits = [str(trait) for trait in self.traits]
         effects: dict[tuple[str | int, ...], Effect] = {("random", i): each for i, each in enumerate(self.random)}
         effects |= {("genetic", kind.removeprefix(":")): each for kind, each in self.genetic.kinds.items()}
+        effects |= {("scale_by",): self.scale_by} if self.scale_by else {}
         for keys, effect in effects.items():
             names = [str(trait) for trait in effect.traits or []]
             for name in names:
@@ -414,6 +262,20 @@ class Model(Section):
                     raise KeyFault((*keys, "traits"), f"it names {name!r}, which is none of the traits {traits}")
                 if names.count(name) > 1:
                     raise KeyFault((*keys, "traits"), f"the trait {name!r} is listed twice")
+        return self
+
+    @model_validator(mode="after")
+    def _unequal_variances(self) -> Self:
+        traits, liabilities = [str(trait) for trait in self.traits], [str(trait) for trait in self.categorical]
+        cure = "a categorical trait has no scale of its own. Keep it to linear traits, or use residual classes"
+        for coefficient in self.log_linear:
+            keys = ("residual", "log_linear", coefficient.keys[0])
+            if coefficient.trait not in (None, *traits):
+                raise KeyFault(keys, f"it is none of the traits {traits}; give a column one number")
+            if not self.traits_under(coefficient):
+                raise KeyFault(keys, cure)
+        if self.scale_by and (not self.scaled_traits or set(liabilities) & set(map(str, self.scale_by.traits or []))):
+            raise KeyFault(("scale_by",), cure)
         return self
 
     @model_validator(mode="after")

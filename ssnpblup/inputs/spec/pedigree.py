@@ -43,6 +43,7 @@ class PedigreeFile(TableFile):
     dam: Column | None = None
     year: Column | None = None
     selfings: Column | None = None
+    breed: Column | None = None
     unknown: Codes = []
     inbreeding: bool = True
     groups: Literal["none", "fixed", "random", "metafounders"] = "none"
@@ -55,7 +56,7 @@ class PedigreeFile(TableFile):
         """Those that the section names, beside the animal's and the parents'."""
         rule = self.group_by
         of_groups = [*rule.columns, rule.sire, rule.dam] if rule else []
-        return [column for column in [self.year, self.selfings, *of_groups] if column]
+        return [column for column in [self.year, self.selfings, self.breed, *of_groups] if column]
 
     @property
     def estimates_gamma(self) -> bool:

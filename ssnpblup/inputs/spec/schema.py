@@ -52,6 +52,13 @@ class PhenotypeFile(TableFile):
     allow_unmatched_ids: bool = False
 
 
+class ExternalFile(TableFile):
+    animal: Column | None = None
+    missing: Codes = []
+    allow_unmatched_ids: bool = False
+    sent: TableFile | None = None
+
+
 class Solver(Section):
     formulation: Formulation = 6
     preconditioner: Preconditioner = "auto"
@@ -144,6 +151,7 @@ class Spec(Section):
     pedigree: PedigreeFile | None = None
     genotypes: GenotypeFiles | None = None
     phenotypes: PhenotypeFile
+    external: Annotated[list[ExternalFile], BeforeValidator(listed)] = []
     model: Model
     indexes: dict[Text, Annotated[dict[Text, Number], Field(min_length=1)]] = {}
     solver: Solver = Solver()
@@ -194,6 +202,8 @@ class Spec(Section):
         model, output = self.model, self.output
         if "pedigree" in model.kinds and not self.pedigree:
             return "`structure: pedigree` needs the section `pedigree`"
+        if model.has_breeds and not (self.pedigree and self.pedigree.breed is not None):
+            return "a covariate of `breeds` needs pedigree.breed, the column with the breed of unknown parents"
         on_calls = {"`structure: dominance`": "dominance" in model.kinds, "homozygosity": model.has_homozygosity}
         for what in filter(on_calls.get, on_calls):
             if not self.genotypes:
@@ -207,7 +217,7 @@ class Spec(Section):
             "reliabilities": self.reliabilities.method != "none",
             "estimate.w": self.estimation.w,
         }
-        on_values |= {key: getattr(self, key) for key in ("indexes", "validation", "compare")}
+        on_values |= {key: getattr(self, key) for key in ("external", "indexes", "validation", "compare")}
         on_values |= {
             f"output.{key}": value for key, value in output if key not in ("folder", "report", "fixed_errors")
         }

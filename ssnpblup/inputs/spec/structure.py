@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_serializer, model_validator
 
-from ssnpblup.inputs.spec.fields import ClassColumn, Column, Number, Section, Text
+from ssnpblup.inputs.spec.fields import ClassColumn, Column, Number, Section, Text, column_of_key
 from ssnpblup.inputs.spec.files import TableFile
 
 NAMED = {"pedigree", "dominance"}
@@ -44,7 +44,7 @@ class StructureKeys(Section):
 
     @property
     def axes(self) -> list[Column]:
-        return [int(key) if key.isdecimal() and int(key) else key for key in self.ar1 or {}]
+        return [column_of_key(key) for key in self.ar1 or {}]
 
     @property
     def is_of_animals(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssnpblup.inputs.data import Levels, Population
-from ssnpblup.inputs.spec.model import RandomEffect
+from ssnpblup.inputs.spec.effects import RandomEffect
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.linalg.blocks import gram, unit_vectors, wide
 from ssnpblup.linalg.cholesky import cholesky

@@ -1,6 +1,6 @@
 """The structure that each word of the spec stands for."""
 
-from ssnpblup.inputs.spec.model import RandomEffect
+from ssnpblup.inputs.spec.effects import RandomEffect
 from ssnpblup.inputs.spec.structure import NAMED
 from ssnpblup.model.structures.ar1 import Autoregressive
 from ssnpblup.model.structures.base import Structure
