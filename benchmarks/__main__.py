@@ -3,6 +3,7 @@
 import argparse
 
 from benchmarks import (
+    blending,
     calibration,
     categorical,
     changes,
@@ -72,6 +73,9 @@ BENCHMARKS = {
     "snp-tests-cost": snp_tests.cost,
     "publishing": snp_tests.cost_of_publishing,
     "indexes": indexes.errors,
+    "foreign-proofs": blending.foreign_proofs,
+    "scales": blending.scales,
+    "blending-cost": blending.cost,
     "parallel": parallel.ranks_and_disk,
     "release-values": release.values,
     "release-seconds": release.seconds,

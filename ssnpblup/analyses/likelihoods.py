@@ -11,7 +11,7 @@ is that of the data themselves over the root of the number of samples. h2 only m
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -19,17 +19,19 @@ from scipy.linalg import cho_solve
 from ssnpblup.analyses.posterior.names import Names
 from ssnpblup.analyses.posterior.simulation import Simulation
 from ssnpblup.analyses.squares import degrees_of_freedom, fixed_unknowns, penalised_squares
-from ssnpblup.inputs.spec.schema import Spec
+from ssnpblup.inputs.spec.schema import Solver, Spec
 from ssnpblup.linalg.lanczos import Lanczos
 from ssnpblup.model.mixed_model import MixedModel, Solution
 from ssnpblup.model.models import Models
 from ssnpblup.runtime import heap, threads
-from ssnpblup.runtime.progress import log
+from ssnpblup.runtime.progress import Stages, log
 from ssnpblup.solver.block_solver import even_blocks
 from ssnpblup.solver.direct import DirectFactor, direct_operations
 from ssnpblup.solver.formulations import formulate
 from ssnpblup.solver.henderson import HendersonEquations
+from ssnpblup.solver.methods import Shared
 from ssnpblup.solver.needs import Needs
+from ssnpblup.solver.solving import Convergence, solve, tolerance_of
 
 _EXACT_OPERATIONS, _EXACT_UNKNOWNS = 3e10, 50_000
 """Of the direct method, for one setting: some two seconds. Its count of operations leaves out the sparse factor."""
@@ -74,6 +76,29 @@ class Fit:
     def of_records(self) -> float:
         """-2 log L, less log |I + B|."""
         return self.freedom * float(np.log(self.squares * self.residual))
+
+
+class SameRecords:
+    """Likelihoods compare only on the same data: here the own records, at the scales of the first setting."""
+
+    def __init__(self, models: Models, needs: Needs) -> None:
+        self.models, self._needs, self._is_plain = models, needs, False
+
+    def fit(self, spec: Spec, model: MixedModel, solution: Solution) -> Fit | None:
+        """Foreign proofs and scales change with the setting, so with those it takes a solve of its own."""
+        if model.design.categorical or not (spec.external or spec.model.scale_by):
+            return Fit.of(spec, model, solution)
+        plain = spec.model_copy(update={"external": [], "model": spec.model.model_copy(update={"scale_by": None})})
+        if not self._is_plain:
+            study, design = self.models.study, model.design
+            y, is_own = study.records.y.copy(), design.record < len(study.records)
+            y[design.record[is_own]] = np.where(design.observed(), design.y()[:, :, 0], np.nan)[is_own]
+            inputs = replace(study.inputs, covariances=model.least_squares.covariances)
+            study = replace(study, inputs=inputs, records=replace(study.records, y=y), foreign=[])
+            self.models, self._is_plain = Models(study, plain), True
+        solver, fits = Solver(), self._needs.direct_is_affordable
+        record = Convergence(tolerance_of(solver))
+        return Fit.of(plain, *solve(self.models.whole(plain), solver, Shared(), fits, Stages(), record, solution))
 
 
 @dataclass(frozen=True)

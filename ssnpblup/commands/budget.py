@@ -11,6 +11,7 @@ from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.markers.packed import packed_cost
 from ssnpblup.model.design import design_cost
 from ssnpblup.model.least_squares import FILL_COPIES, building_cost
+from ssnpblup.model.scale_information import scales_cost
 from ssnpblup.model.size import Size
 from ssnpblup.runtime import memory, ranks
 from ssnpblup.runtime.memory import shown
@@ -23,6 +24,7 @@ _PROGRAM, _REPORT = 270 * memory.MB, 75 * memory.MB
 _AFFORDABLE_OPERATIONS = 1e12
 _AN_ANIMAL, _AN_ANCESTOR, _A_MARKER, _BETWEEN_METAFOUNDERS = 230, 250, 450, 150
 """The pedigree with its factors; those of the genotyped animals' pedigree; a map, counts and results; Gamma's part."""
+_COPIES_OF_BREEDS = 3
 _COPIES_OF_CELLS, _COPIES_OF_IDS = 3.6, 2
 """While the tables are read, unused columns and all."""
 
@@ -32,9 +34,10 @@ def estimate_needs(spec: Spec, population: Population, size: Size, missing_calls
     program = _PROGRAM * ranks.on_this_node()
     held = program + population.animals.ids.nbytes + _BETWEEN_METAFOUNDERS * metafounders**2
     held += _AN_ANIMAL * size.animals + _AN_ANCESTOR * size.ancestors + _A_MARKER * size.markers
-    held += design_cost(size, spec.model, population.records)
+    held += design_cost(size, spec.model, population.records, bool(population.proofs))
+    held += population.animals.breeds.shares.nbytes * _COPIES_OF_BREEDS if population.animals.breeds else 0
     preconditioner, passing = solver_cost(size)
-    passing = max(passing, building_cost(size) - preconditioner, _REPORT)
+    passing = max(passing + scales_cost(spec.model, population.records), building_cost(size) - preconditioner, _REPORT)
     in_memory, streamed = packed_cost(len(population.genotyped), size.markers, size.genotype_bytes, missing_calls)
     dense, sparse = dense_costs(spec, size) | structure_needs(size), held + preconditioner + passing
     fits = sparse + in_memory + sum(dense.values()) + direct_cost(size) <= memory.available()

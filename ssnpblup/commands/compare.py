@@ -15,7 +15,7 @@ from rich.table import Table
 from ssnpblup.analyses.base_check import check_base
 from ssnpblup.analyses.comparison import Row, Setting, comparison_table, settings_of
 from ssnpblup.analyses.evaluation import Evaluation, evaluate
-from ssnpblup.analyses.likelihoods import Fit, likelihoods
+from ssnpblup.analyses.likelihoods import SameRecords, likelihoods
 from ssnpblup.analyses.verdict import verdict_of
 from ssnpblup.commands.job import Job
 from ssnpblup.commands.preparation import Prepared, prepare, spec_from
@@ -34,6 +34,7 @@ from ssnpblup.runtime.latest import Latest
 from ssnpblup.runtime.progress import Stages, log, recorded, show
 from ssnpblup.runtime.threads import limit
 from ssnpblup.solver.methods import Shared
+from ssnpblup.solver.needs import Needs
 from ssnpblup.solver.solving import Convergence, solve_directly, tolerance_of
 
 
@@ -54,7 +55,7 @@ def compare(
     with limit(threads), job.running(["comparison.csv", "report.html"]):
         earlier = StoredRun.load(base.solver.start) if base.solver.start else None
         prepared = prepare(base, job.stage)
-        carried = _Carried()
+        carried, records = _Carried(), SameRecords(prepared.models, prepared.needs)
         with job.stage("model"):
             _check_bases(settings, base, prepared.models, carried.solver)
         if strict:
@@ -66,13 +67,13 @@ def compare(
             rows = [Row(setting) for setting in settings]
             for done, row in enumerate(sorted(rows, key=lambda row: row.setting.turn)):
                 report(done / len(rows), row.setting.label)
-                _evaluate(row, prepared, job, carried, earlier)
+                _evaluate(row, prepared, job, carried, records, earlier)
         if failure := all(row.failure for row in rows) and rows[0].failure:
             failure.add_note("No other setting could be evaluated either.")
             raise failure
         del carried
         with job.stage("likelihood") as report:
-            _add_likelihoods([row for row in rows if not row.failure], prepared, report)
+            _add_likelihoods([row for row in rows if not row.failure], records.models, prepared.needs, report)
 
         table = comparison_table(rows, [*prepared.study.effect_names, *base.indexes])
         write_csv(table, job.folder.new / "comparison.csv")
@@ -112,7 +113,9 @@ class _Carried:
     direct: Latest[tuple[Model, GenotypeFiles | None], Solution] = field(default_factory=Latest)
 
 
-def _evaluate(row: Row, prepared: Prepared, job: Job, carried: _Carried, earlier: StoredRun | None) -> None:
+def _evaluate(
+    row: Row, prepared: Prepared, job: Job, carried: _Carried, records: SameRecords, earlier: StoredRun | None
+) -> None:
     models, spec, stage, started = prepared.models, row.setting.spec, Stages(), time.perf_counter()
     job.convergence = row.convergence = Convergence(tolerance_of(spec.solver))
     with recorded() as text:
@@ -132,7 +135,7 @@ def _evaluate(row: Row, prepared: Prepared, job: Job, carried: _Carried, earlier
         log.info(f"{row.setting.label}: {row.convergence.iterations:,} iterations, {row.seconds:.1f} s")
     row.values, row.validation = evaluation.published, evaluation.validation
     if row.setting.model_label:
-        row.fit = Fit.of(spec, evaluation.model, evaluation.solution)
+        row.fit = records.fit(spec, evaluation.model, evaluation.solution)
     if spec.compare and spec.compare.direct:
         row.error = _error_against_direct(evaluation, carried)
     folder = job.folder.new / row.setting.folder
@@ -146,12 +149,12 @@ def _evaluate(row: Row, prepared: Prepared, job: Job, carried: _Carried, earlier
     carried.solution = evaluation.solution
 
 
-def _add_likelihoods(rows: list[Row], prepared: Prepared, report: Callable[[float, str], None]) -> None:
+def _add_likelihoods(rows: list[Row], models: Models, needs: Needs, report: Callable[[float, str], None]) -> None:
     """Settings that differ only in the solver share theirs."""
     in_turn = sorted(rows, key=lambda row: row.setting.turn)
     fits = {row.setting.model_label: row.fit for row in in_turn if row.fit}
     if all(row.fit for row in rows):
-        found = dict(zip(fits, likelihoods(prepared.models, list(fits.values()), prepared.needs, report), strict=True))
+        found = dict(zip(fits, likelihoods(models, list(fits.values()), needs, report), strict=True))
         for row in rows:
             row.likelihood = found[row.setting.model_label]
 

@@ -3,6 +3,8 @@
 import numpy as np
 
 _DEPTH = 20
+COPIES = 7 * _DEPTH
+"""Of x, at the most."""
 _REPEATED = 1e-7
 """A direction of the earlier steps with a smaller singular value is rounding."""
 

@@ -155,14 +155,16 @@ def design_of(
     )
 
 
-def design_cost(size: Size, model: Model, records: Records) -> float:
+def design_cost(size: Size, model: Model, records: Records, has_proofs: bool) -> float:
     """Bytes that are held throughout: the records themselves, X and Z, and the factor of X'R^-1 X."""
     weighted = 8 * size.traits * (records.weights.strides[0] > 0 or bool(model.log_linear))
     columns = 4 * (2 + len(records.classes) + (records.dam is not None)) + 8 * len(records.numbers)
     kinds = 12 * (len(fixed_terms(model, records)) + len(model.random) + 1) + 8 * len(records.numbers)
     design = size.records * (12 + kinds + weighted) + 30 * size.mates * size.k / size.traits + 16 * size.fixed_fill
     working_models = 4 * size.records * (100 + 8 * size.traits * (size.traits + 3)) * bool(model.categorical)
-    given = size.records * (8 * size.traits + weighted + columns)
+    of_breeds = 8 * sum(map(len, records.breeds.values()))
+    given = size.records * (8 * size.traits + weighted + columns + of_breeds)
+    design += size.records * (of_breeds + 4 * bool(model.scale_by) + (columns + 8) * has_proofs)
     return given + design * (1 if records.held_out is None else 2) + working_models
 
 

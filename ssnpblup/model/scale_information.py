@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from ssnpblup.inputs.data import Records
+from ssnpblup.inputs.spec.model import Model
+from ssnpblup.linalg.anderson import COPIES
 from ssnpblup.model.design import Design
 from ssnpblup.model.least_squares import LeastSquares
 from ssnpblup.model.multiplicative import LevelScales, ScaleEquations
@@ -11,6 +14,14 @@ def scale_equations(ls: LeastSquares) -> ScaleEquations:
     scales = ls.design.scales
     assert scales
     return ScaleEquations.of(scales, _freedom(ls, scales), _squares(ls, scales))
+
+
+def scales_cost(model: Model, records: Records) -> float:
+    """Bytes between the rounds, beside the solver's vectors: y with P y, and the earlier rounds' scales."""
+    if not model.scale_by:
+        return 0
+    levels = len(records.classes[model.scale_by.column].levels)
+    return 8 * (len(records) * (2 * len(records.traits) + 2) + COPIES * levels * len(model.scaled_traits))
 
 
 def _freedom(ls: LeastSquares, scales: LevelScales) -> np.ndarray:

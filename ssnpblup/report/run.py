@@ -6,7 +6,7 @@ from typing import Any
 
 from ssnpblup.analyses.evaluation import Evaluation
 from ssnpblup.analyses.validation import FIGURES, Validation
-from ssnpblup.report import charts, data
+from ssnpblup.report import charts, data, routine
 from ssnpblup.report.cohorts import Cohorts
 from ssnpblup.report.common import cautions, masthead, sources
 from ssnpblup.report.effects import Effect, Effects
@@ -22,6 +22,9 @@ def write_run_report(evaluation: Evaluation, summary: dict[str, Any], path: Path
         "Indexes": [*effects.section(effects.indexes)] if effects.indexes else [],
         "Traits": [*effects.section(effects.genetic)] if effects.genetic else [],
         "Further effects": [*data.further_effects(evaluation)] if evaluation.spec.model.random else [],
+        "Foreign proofs": [*routine.foreign_proofs(evaluation)],
+        "Unequal variances": [*routine.unequal_variances(evaluation)],
+        "Breeds": [*routine.breeds(evaluation)],
         "Validation": [*_validation(evaluation.validation, evaluation.indexes.names)] if evaluation.validation else [],
         "Groups": [*data.groups(evaluation)] if study.animals.groups else [],
         "Data": [data.records(study), *(data.pedigree(study, cohorts, pedigree.inbreeding) if pedigree else ())],

@@ -35,8 +35,8 @@ _DIFFERENT = {
 }
 
 _REFUSED = {
-    "hetres_int hetres_var hetres_pos hetres_pol": (
-        "heterogeneous residual variances are not imported; model.residual can give them by class"
+    "hetres_int hetres_var": (
+        "heterogeneous residual variances by class are not imported; give them under model.residual.classes"
     ),
     "censored": "ssnpblup has no censored traits",
     "weightedG": "genotypes.marker_weights needs a file of marker and weight, and rescales them to mean 1",

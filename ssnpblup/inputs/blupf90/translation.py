@@ -11,6 +11,7 @@ from ssnpblup.inputs.blupf90.notes import Notes
 from ssnpblup.inputs.blupf90.options import Options
 from ssnpblup.inputs.blupf90.parameters import Parameters
 from ssnpblup.inputs.blupf90.pedigree import translate_pedigree
+from ssnpblup.inputs.blupf90.residual import translate_log_linear
 
 
 def translate(parameters: Parameters, spec: Path) -> tuple[dict[str, Any], list[str], dict[Path, str]]:
@@ -36,6 +37,7 @@ def translate(parameters: Parameters, spec: Path) -> tuple[dict[str, Any], list[
         **({"animal": model.animal_column} if animal else {}),
         "missing": [translate_missing_code(options, data, model, notes)],
     }
+    model.section["residual"] = translate_log_linear(parameters, model, options, notes)
     document["model"] = model.section | _categorical(options, model.section["traits"], notes)
     if not animal:
         notes.remark(data.head, "no EFFECT is RANDOM animal or sire, so all predictions are in random_effects.csv.")
@@ -43,7 +45,7 @@ def translate(parameters: Parameters, spec: Path) -> tuple[dict[str, Any], list[
         document["model"]["sire_model"] = True
     document |= _solver_and_output(options, notes, animal is not None)
 
-    if (passed := data.get("FIELDS_PASSED")) and passed.integers():
+    if (passed := data.get("FIELDS_PASSED")) and passed.integers() and "log_linear" not in model.section["residual"]:
         notes.leave_out(passed)
     options.account_for_the_rest(notes)
     return document, notes.gravest_first(), files.made

@@ -24,6 +24,7 @@ _COMMENTS = {
     "model.fixed": "classes; an inner list is an interaction",
     "model.weight": "divides the residual variance",
     "model.genetic.maternal": "the covariances list direct effects, then maternal",
+    "model.residual.log_linear": "OPTION hetres_pos and hetres_pol",
     "model.w": "beta of OPTION AlphaBeta",
 }
 
