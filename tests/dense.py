@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import eval_legendre
 
+from tests.dense_routine import breed_covariate, pseudo_records
 from tests.dense_structures import homozygosity, levels_and_covariance
 
 
@@ -182,6 +184,10 @@ def matrices(problem, records=None):
                 parts.append(homozygosity(problem, relationships(problem).A)[cells.animal, None])
                 continue
             nested = isinstance(covariate, dict)
+            if nested and "breeds" in covariate:
+                within = classes(cells, covariate["within"]) if "within" in covariate else np.ones((len(y), 1))
+                parts.append(rowwise_product(np.array(within), breed_covariate(problem, covariate)[cells.animal]))
+                continue
             parts.append(
                 rowwise_product(classes(cells, covariate["within"]).to_numpy(), legendre(cells, covariate))
                 if nested
@@ -191,11 +197,18 @@ def matrices(problem, records=None):
         if column := for_trait("weight", name, None):
             weight[trait == t] = cells[column][trait == t]
     X, residual = np.hstack(X), model["residual"]
+    residual = residual if isinstance(residual, dict) else {"covariance": residual}
     by_cell = (
         [residual["classes"][c] for c in cells[residual["column"]]]
-        if isinstance(residual, dict)
-        else [residual] * len(y)
+        if "classes" in residual
+        else [residual["covariance"]] * len(y)
     )
+    for key, given in residual.get("log_linear", {}).items():
+        named = (
+            [key] if isinstance(given, dict) else [name for name in traits if name not in model.get("categorical", [])]
+        )
+        for column, coefficient in given.items() if isinstance(given, dict) else [(key, given)]:
+            weight /= np.exp(coefficient * cells[column].to_numpy() * np.isin(np.array(traits)[trait], named))
     R = (
         np.array(by_cell)[np.arange(len(y)), trait][:, trait]
         * (row[:, None] == row)
@@ -223,7 +236,25 @@ def matrices(problem, records=None):
         carriers.append(members * (1 - carriers[0]))
     terms = rowwise_product(legendre(cells, genetic.get("regression")), of_trait)
     Z = np.stack([rowwise_product(c, terms).reshape(len(y), n, -1) for c in carriers], axis=2).reshape(len(y), -1)
-    return Matrices(cells, row, trait, y, X, Z, R, further)
+    m = Matrices(cells, row, trait, y, X, Z, R, further)
+    for combination, proofs in problem.proofs:
+        m = with_proofs(m, problem, combination, proofs)
+    return m
+
+
+def with_proofs(m, problem, combination, proofs):
+    """More rows, of no trait, with a mean of their own."""
+    n, G0 = len(problem.parents), np.array(problem.spec["model"]["genetic"]["covariance"])
+    A = relationship_matrix(problem.parents, problem.spec["pedigree"]["inbreeding"], problem.gamma)[-n:, -n:]
+    animals, D, y = pseudo_records(proofs, A, combination @ G0 @ combination)
+    kept = ~np.isin(animals, problem.without_proofs)
+    animals, D, y, none = animals[kept], D[kept], y[kept], np.full(kept.sum(), -1)
+    return Matrices(
+        pd.concat([m.cells, pd.DataFrame({"animal": animals}, none)]), np.r_[m.row, none], np.r_[m.trait, none],
+        np.r_[m.y, y], block_diag(m.X, np.ones((len(y), 1))), np.r_[m.Z, np.kron(np.eye(n)[animals], combination)],
+        block_diag(m.R, np.diag(1 / D)),
+        {name: (levels, np.pad(W, ((0, len(y)), (0, 0))), G) for name, (levels, W, G) in m.further.items()},
+    )  # fmt: skip
 
 
 @dataclass

@@ -24,6 +24,8 @@ def matrices(model):
     """Name -> the section and key of each covariance matrix, in the order of variances.csv."""
     places = {"genetic": (model["genetic"], "covariance")}
     places |= {effect["name"]: (effect, "covariance") for effect in model["random"]}
+    if "covariance" in model["residual"]:
+        return places | {"residual": (model["residual"], "covariance")}
     if isinstance(model["residual"], dict):
         return places | {f"residual:{c}": (model["residual"]["classes"], c) for c in model["residual"]["classes"]}
     return places | {"residual": (model, "residual")}
@@ -36,7 +38,11 @@ def scalars(model, w):
         for kind in {"ar1", "ring", "shared"}.intersection(structure if isinstance(structure, dict) else ()):
             limits = (-0.999, 0.999) if kind == "ar1" else (0, 0.99)
             places += [(structure[kind], key, *limits) for key in structure[kind]]
-    return places + [(model, "w", 0, 1)] * w
+    places += [(model, "w", 0, 1)] * w
+    for key, given in model["residual"]["log_linear"].items() if "log_linear" in model["residual"] else ():
+        section, keys = (given, given) if isinstance(given, dict) else (model["residual"]["log_linear"], [key])
+        places += [(section, own, -9, 9) for own in keys]
+    return places
 
 
 def values_of(model, w):

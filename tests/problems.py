@@ -32,6 +32,11 @@ class Problem:
     """Further files' names and texts."""
     given: dict = field(default_factory=dict)
     """For an effect with a matrix of its own: from its `structure` to its levels and K."""
+    proofs: list = field(default_factory=list)
+    """Pairs of a combination of the genetic effects, and a table as `dense_routine.pseudo_records` takes it."""
+    without_proofs: tuple = ()
+    breeds: pd.DataFrame | None = None
+    """Animals x breeds: the shares of their unknown parents."""
 
     @property
     def markers(self):
@@ -42,7 +47,11 @@ class Problem:
 
     def pedigree_table(self, animals):
         rows = [(self.ids[i], *map(self.name, self.parents[i]), self.year[i]) for i in animals]
-        return pd.DataFrame(rows, columns=["animal", "sire", "dam", "year"])
+        table = pd.DataFrame(rows, columns=["animal", "sire", "dam", "year"])
+        if self.breeds is not None:
+            shares = (self.breeds.iloc[i][self.breeds.iloc[i] > 0] for i in animals)
+            table["breed"] = [" ".join(f"{b}:{p}" if p < 1 else b for b, p in own.items()) for own in shares]
+        return table
 
     def write(self, folder, seed=0):
         """The rows of every file are in a random order."""

@@ -14,8 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
-LIMIT = 2 * np.log(10)
-"""Of gamma. Without one, a level whose records are all alike would have a factor of 0."""
+FAR_OUT = 2 * np.log(10)
+"""Of gamma. None falls further, or records that are all alike would get a factor of 0."""
+_BEYOND_CHANCE = 5
+"""With fewer degrees of freedom, a level can be that narrow by chance."""
 _MOST_VARIANCE = 10.0
 _INFORMED = 1e-6
 """Degrees of freedom."""
@@ -51,48 +53,52 @@ class LevelScales:
         return np.ascontiguousarray(np.pad(self.factors, ((0, 1), (0, 0)), constant_values=1).T)
 
 
-@dataclass(frozen=True)
 class ScaleEquations:
     """What does not change from round to round. Arrays are levels x traits."""
 
-    freedom: np.ndarray
-    squares: np.ndarray
-    """About y'P y of a level's records alone, at a gamma of 0. Only the speed of the rounds depends on it."""
-    centre: np.ndarray
+    def __init__(self, start: LevelScales, freedom: np.ndarray, squares: np.ndarray) -> None:
+        """`squares` are about y'P y of each level's records alone, at the start.
 
-    @staticmethod
-    def of(start: LevelScales, freedom: np.ndarray, squares: np.ndarray) -> "ScaleEquations":
-        """The centre is that of the start, so that a part of the data stays on the scale of the whole."""
-        is_free = (freedom > _INFORMED) & (np.abs(start.gamma) < LIMIT)
-        centre = (start.gamma * is_free).sum(axis=0) / is_free.sum(axis=0).clip(1)
-        return ScaleEquations(freedom, squares * np.exp(start.gamma), centre)
+        The centre is that of the start, so that a part of the data stays on the scale of the whole.
+        """
+        self._freedom, self._squares, self._is_informed = freedom, squares * np.exp(start.gamma), freedom > _INFORMED
+        self._is_usual = np.column_stack([_is_usual(*own) for own in zip(freedom.T, self._squares.T, strict=True)])
+        self._centre = (start.gamma * self._is_usual).sum(axis=0) / self._is_usual.sum(axis=0).clip(1)
 
     def step(self, scales: LevelScales, q: np.ndarray) -> LevelScales:
         """One of Newton's method for each level by itself, with the variances that go with it."""
-        gamma, variances = np.tile(self.centre, (len(q), 1)), np.zeros(q.shape[1])
-        for t in range(q.shape[1]):
-            levels = np.flatnonzero(self.freedom[:, t] > _INFORMED)
-            now, f = scales.gamma[levels, t], self.freedom[levels, t]
-            squares = self.squares[levels, t] * np.exp(-now)
-            gamma[levels, t], variances[t] = _step(now, self.centre[t], q[levels, t], f, squares, scales.given_variance)
-        return replace(scales, gamma=gamma, variances=variances)
+        gamma, variances = np.tile(self._centre, (len(q), 1)), np.zeros(q.shape[1])
+        for t in np.flatnonzero((q * self._is_usual).sum(axis=0) > 0):
+            own = np.flatnonzero(self._is_informed[:, t]), t
+            now, squares = scales.gamma[own] - self._centre[t], self._squares[own] * np.exp(-scales.gamma[own])
+            found, variances[t] = _step(
+                now, q[own], self._freedom[own], squares, self._is_usual[own], scales.given_variance
+            )
+            gamma[own] += found
+        return replace(scales, gamma=gamma.clip(-FAR_OUT), variances=variances)
+
+
+def _is_usual(f: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The others have no say in phi, the centre or the variance, and are hardly shrunk."""
+    is_informed = f > _INFORMED
+    spread = squares / f.clip(_INFORMED)
+    typical = np.median(spread[is_informed & (spread > 0)]) if (spread[is_informed] > 0).any() else 0
+    is_narrow = (spread < typical * np.exp(-FAR_OUT)) & (f >= _BEYOND_CHANCE)
+    return is_informed & ~is_narrow & (spread <= typical * np.exp(FAR_OUT))
 
 
 def _step(
-    gamma: np.ndarray, centre: float, q: np.ndarray, f: np.ndarray, squares: np.ndarray, variance: float | None
+    gamma: np.ndarray, q: np.ndarray, f: np.ndarray, squares: np.ndarray, is_usual: np.ndarray, variance: float | None
 ) -> tuple[np.ndarray, float]:
-    """A level at the limit is an outlier. It has no say in phi, the centre or the variance."""
-    is_free = np.abs(gamma) < LIMIT
-    if not q[is_free].sum() > 0:
-        return gamma, variance or 0.0
-    phi = q[is_free].sum() / f[is_free].sum()
+    """Of one trait, about its centre."""
+    phi = q[is_usual].sum() / f[is_usual].sum()
     curvature = (squares / phi + np.maximum(q / phi, f)) / 2
-    pull = q / phi - f + curvature * (gamma - centre)
+    pull = q / phi - f + curvature * gamma
     if variance is None:
-        variance = _variance(pull[is_free], curvature[is_free], f[is_free])
-    found = variance * pull / (variance * curvature + 2)
-    found = found.clip(gamma - centre - 1, gamma - centre + 1)
-    return (centre + found - found[is_free].mean()).clip(-LIMIT, LIMIT), variance
+        variance = _variance(pull[is_usual], curvature[is_usual], f[is_usual])
+    prior = np.where(is_usual, variance, _MOST_VARIANCE)
+    found = (prior * pull / (prior * curvature + 2)).clip(gamma - 1, gamma + 1)
+    return found - found[is_usual].mean(), variance
 
 
 def _variance(pull: np.ndarray, curvature: np.ndarray, f: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from ssnpblup.model.fixed_groups import FixedGroups
 from ssnpblup.model.genomic import Genomic
 from ssnpblup.model.least_squares import LeastSquares
 from ssnpblup.model.mixed_model import MixedModel
-from ssnpblup.model.multiplicative import LIMIT
+from ssnpblup.model.multiplicative import FAR_OUT
 from ssnpblup.model.study import Study
 
 _FAR_OUT = 20
@@ -91,16 +91,19 @@ def warn_of_extreme_scales(study: Study, spec: Spec, model: MixedModel) -> None:
     if not (scales and spec.model.scale_by):
         return
     classes = records.classes[spec.model.scale_by.column]
-    if len(cells := np.argwhere(np.abs(scales.gamma) >= LIMIT)):
+    if len(cells := np.argwhere(np.abs(scales.gamma) >= FAR_OUT)):
 
         def describe(case: int) -> str:
             level, column = cells[case]
             line, trait = records.line[(classes.codes == level).argmax()], records.traits[scales.traits[column]]
-            return f"{show(classes.levels, level)}, first on line {line}: {trait} has {scales.factors[level, column]:g}"
+            return (
+                f"{show(classes.levels, level)}, first on line {line}: {trait} has {scales.factors[level, column]:.3g}"
+            )
 
         study.findings.warn(
-            f"{records.file}: {len(cells):,} scale(s) of {classes.name!r} are held at their limit. Check those records "
-            "for other units, and for values that were filled in:" + examples(np.arange(len(cells)), describe),
+            f"{records.file}: {len(cells):,} scale(s) of {classes.name!r} are ten times from the average, or more. "
+            "None is taken below 0.1. Check those records for other units, and for values that were filled in:"
+            + examples(np.arange(len(cells)), describe),
             name="extreme-scales",
         )
 

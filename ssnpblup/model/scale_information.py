@@ -13,7 +13,7 @@ from ssnpblup.model.multiplicative import LevelScales, ScaleEquations
 def scale_equations(ls: LeastSquares) -> ScaleEquations:
     scales = ls.design.scales
     assert scales
-    return ScaleEquations.of(scales, _freedom(ls, scales), _squares(ls, scales))
+    return ScaleEquations(scales, _freedom(ls, scales), _squares(ls, scales))
 
 
 def scales_cost(model: Model, records: Records) -> float:

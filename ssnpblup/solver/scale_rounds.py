@@ -13,7 +13,7 @@ from ssnpblup.errors import NotConvergedError
 from ssnpblup.linalg.anderson import Anderson
 from ssnpblup.model.least_squares import LeastSquares
 from ssnpblup.model.mixed_model import MixedModel, Solution
-from ssnpblup.model.multiplicative import LIMIT, LevelScales
+from ssnpblup.model.multiplicative import FAR_OUT, LevelScales
 from ssnpblup.model.scale_information import scale_equations
 from ssnpblup.runtime.progress import log
 from ssnpblup.solver.base import Equations
@@ -24,7 +24,7 @@ _SETTLED = 1e-6
 _NEAR = 5
 """After a step of so many times that, a round is solved in full."""
 _REDUCTION = 0.05
-_FIRST_SETTLED, _FIRST_ROUNDS = 0.02, 12
+_FIRST_SETTLED, _FIRST_ROUNDS = 0.02, 30
 _MOST_ROUNDS = 300
 
 
@@ -59,7 +59,7 @@ class ScaleRounds(Rounds):
         following, scales = self._inner.next(model, effects, iterations), self._stepped(ls, ls.rows(effects))
         plain, self._count = scales.gamma - gamma, self._count + 1
         change = (self._anderson.following(gamma, plain) - gamma).clip(-1, 1)
-        moved = np.where(np.abs(scales.gamma) < LIMIT, (gamma + change).clip(-LIMIT, LIMIT), scales.gamma)
+        moved = np.where(scales.gamma > -FAR_OUT, (gamma + change).clip(-FAR_OUT), -FAR_OUT)
         step = float(max(np.abs(moved - gamma).max(), np.abs(plain).max()))
         log.info(f"Round {self._count} of the scales: {iterations:,} iterations so far, and a step of {step:.1e}")
         if not (following or self.reduction) and step <= self._settled:
