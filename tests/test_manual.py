@@ -14,7 +14,7 @@ from tests.commands.test_cli import invoke
 from tests.conftest import COMMAND, ROOT
 from tests.problems import read_table
 
-RECIPES = ["A beef model", "305-day values", "Foreign proofs as weighted records", "A monthly cron job"]
+RECIPES = ["A beef model", "305-day values", "Foreign proofs", "A monthly cron job"]
 
 
 def sections(page):
@@ -77,9 +77,9 @@ def test_the_lactation_recipe(recipe):
 
 
 def test_foreign_proofs_move_their_bulls(recipe):
-    recipe("Foreign proofs as weighted records")
+    recipe("Foreign proofs")
     proofs, values = read_table("proofs.csv"), read_table("blended/breeding_values.csv")
-    assert (values.records[proofs.index] == 1).all() and values.milk.corr(proofs.proof) > 0.7
+    assert (read_table("blended/external.csv").weight > 0).all() and values.milk.corr(proofs.milk) > 0.7
 
 
 def test_the_monthly_job_publishes_twice_and_compares_once(recipe):

@@ -79,7 +79,8 @@ def test_the_second_releases_checkpoint_resumes_and_its_results_open(tmp_path, e
     assert relative_error(found, expected) < 1e-6
 
     assert ssnpblup.run(folder / "run.yaml", overrides=[f"solver.start={kept}"])["iterations"] <= 2
-    assert ssnpblup.changes(kept, folder / "new", tmp_path / "changes", min_correlation=0.999999, report=False)
+    moved = ssnpblup.changes(kept, folder / "new", tmp_path / "changes", min_correlation=0.999999, report=False)
+    assert list(moved["causes"]) == ["other"]
     ssnpblup.predict(kept, folder / "genotypes.bed", tmp_path / "out.csv", pedigree=folder / "pedigree.csv")
     predicted = read_table(tmp_path / "out.csv").drop(columns="status")
     published = read_table(kept / "breeding_values.csv").loc[predicted.index, predicted.columns]

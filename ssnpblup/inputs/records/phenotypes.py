@@ -1,6 +1,5 @@
 """The phenotype file as records: what each trait needs of a row, and which rows have it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +16,7 @@ from ssnpblup.inputs.records import categories, further
 from ssnpblup.inputs.records.animal_column import animal_column
 from ssnpblup.inputs.records.breeds import breed_covariates, has_no_breed
 from ssnpblup.inputs.records.columns import Factor, RecordColumns, combine
+from ssnpblup.inputs.records.gaps import Gaps
 from ssnpblup.inputs.records.grid import grid_of
 from ssnpblup.inputs.records.needs import Needs, parts_of, traits_with
 from ssnpblup.inputs.records.parents import ParentColumns
@@ -28,7 +28,7 @@ from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.inputs.tables.evidence import found_in
 from ssnpblup.inputs.tables.ids import is_unknown, written_out
 from ssnpblup.inputs.tables.table import Table, read_table
-from ssnpblup.inputs.tables.texts import MISSING, PLACEHOLDER, among, as_numbers, encode, glued, matches, show
+from ssnpblup.inputs.tables.texts import MISSING, PLACEHOLDER, among, as_numbers, encode, matches, show
 
 
 def read_phenotype_table(spec: Spec) -> Table:
@@ -59,8 +59,7 @@ class RecordReader:
         self.weights = np.ones(self.y.shape) if self.needs.weights else np.broadcast_to(1.0, self.y.shape)
         self.numbers: dict[Column, np.ndarray] = {}
         self.factors: dict[Column, Factor] = {}
-        self.gaps: list[tuple[str, np.ndarray, list[int]]] = []
-        """Why rows lose traits: the reason, a mask of the rows, and the traits."""
+        self.gaps = Gaps(self.y)
         self.categories: dict[int, np.ndarray] = {}
         self.ids = pa.repeat("", len(table))
         self.animal = np.full(len(table), -1)
@@ -89,7 +88,7 @@ class RecordReader:
         for column, traits in self.needs.covariates.items():
             with collecting():
                 self.numbers[column] = self.columns.numbers(column, is_covariate=True)
-                self.gaps.append((f"{self.table.name(column)} is missing", np.isnan(self.numbers[column]), traits))
+                self.gaps.add(f"{self.table.name(column)} is missing", np.isnan(self.numbers[column]), traits)
         for column, traits in self.needs.weights.items():
             with collecting():
                 self._read_weights(column, traits)
@@ -101,10 +100,8 @@ class RecordReader:
                 self._read_dams(self.model.genetic.maternal, register, parents)
         for (_, of_dam), traits in self.needs.breeds.items():
             if pedigree:
-                lost = has_no_breed(pedigree, self.animal, self.dam if of_dam else None)
-                self.gaps.append(
-                    (f"the animal{' or its dam' * of_dam} is not in the pedigree, and has no breed", lost, traits)
-                )
+                reason = f"the animal{' or its dam' * of_dam} is not in the pedigree, and has no breed"
+                self.gaps.add(reason, has_no_breed(pedigree, self.animal, self.dam if of_dam else None), traits)
         for column in dict.fromkeys(self.needs.animals):
             with collecting():
                 self._read_carriers(column, register, parents)
@@ -161,7 +158,7 @@ class RecordReader:
         wanted = ~np.isnan(self.y).all(axis=1) | np.isnan(self.y).all()
         nobody = is_unknown(self.ids, spec.pedigree.unknown) if spec.pedigree else among(self.ids, MISSING)
         coded = self._coded_as_missing(register) & ~nobody
-        self.gaps.append(("the animal's ID is a missing code", coded, list(range(len(self.model.traits)))))
+        self.gaps.add("the animal's ID is a missing code", coded, list(range(len(self.model.traits))))
         wanted &= ~coded
         as_mates = ~coded if self.model.genetic.social else wanted  # a mate needs no value
         self.animal = self._match(self.ids, as_mates & ~nobody, "recorded animals", register)
@@ -202,7 +199,7 @@ class RecordReader:
             problem = f"weights in {name!r} are negative. Correct them, or list a code under phenotypes.missing."
             raise self.table.fault(problem, values < 0, self.table.text(column))
         self.weights[:, traits] = np.where(values > 0, values, 1.0)[:, None]
-        self.gaps.append((f"the weight {name} is 0 or missing", ~(values > 0), traits))
+        self.gaps.add(f"the weight {name} is 0 or missing", ~(values > 0), traits)
 
     def _text(self, column: Column, parents: ParentColumns) -> tuple[str, pa.Array]:
         """A column's name and values, from the file or from the pedigree."""
@@ -223,7 +220,7 @@ class RecordReader:
             factor = self.columns.factor(name, texts)
             traits += random_traits
         self.factors[column] = factor
-        self.gaps.append((f"{name} is missing", factor.absent, traits))
+        self.gaps.add(f"{name} is missing", factor.absent, traits)
 
     def _read_dams(self, column: Column, register: Register, parents: ParentColumns) -> None:
         self.dam = self._animals_in(column, "dams", register, parents)
@@ -258,22 +255,16 @@ class RecordReader:
             if isinstance(weight, str) and weight in self.numbers and column in (self.carriers | self.factors):
                 has_level = self.carriers[column] >= 0 if effect.is_of_animals else ~self.factors[column].absent
                 lacking = has_level & np.isnan(self.numbers[weight])
-                self.gaps.append((f"{self.table.name(weight)} is missing", lacking, self.model.traits_of(effect)))
+                self.gaps.add(f"{self.table.name(weight)} is missing", lacking, self.model.traits_of(effect))
 
     def _read_residual_classes(self, column: Column, parents: ParentColumns) -> None:
         factor = self.columns.factor(*self._text(column, parents))
-        self.gaps.append((f"{factor.name} is missing", factor.absent, list(range(len(self.model.traits)))))
-        used = np.asarray(self._usable().any(axis=1))
+        self.gaps.add(f"{factor.name} is missing", factor.absent, list(range(len(self.model.traits))))
+        used = np.asarray(self.gaps.usable().any(axis=1))
         self.residual_class = self.columns.residual_classes(factor, list(self.model.residual_classes), used)
 
-    def _usable(self) -> np.ndarray:
-        usable = ~np.isnan(self.y)
-        for _, rows, traits in self.gaps:
-            usable[np.flatnonzero(rows)[:, None], traits] = False
-        return usable
-
     def _check_ranges(self) -> None:
-        usable = self._usable()
+        usable = self.gaps.usable()
         limits: dict[tuple[Column, float, float], list[int]] = {}
         for regression, traits in self.needs.regressions:
             if regression.range and regression.legendre in self.numbers:
@@ -295,16 +286,7 @@ class RecordReader:
         self._log_columns()
         for trait in self.model.categorical_traits:
             self._check_categories(trait, traits[trait])
-        usable = self._usable()
-        for reason, lost in self._losses():
-            self._exclude(reason, lost, traits)
-        for trait in np.flatnonzero(~usable.any(axis=0)).tolist():
-            known = ~np.isnan(self.y[:, trait])
-            reasons = [why for why, rows, needing in self.gaps if trait in needing and (rows & known).any()]
-            self.findings.error(
-                f"{table.file}: no record of {traits[trait]!r} is left, because {' or '.join(reasons)}; "
-                "fill that in, or take it out of the trait's model"
-            )
+        usable = self.gaps.account(table, self.ids, traits, self.findings)
         rows = np.flatnonzero(usable.any(axis=1))
         self._warn_of_repeats(usable, traits)
         y = self.y.take(rows, axis=0)
@@ -367,15 +349,15 @@ class RecordReader:
 
     def _check_categories(self, trait: int, name: str) -> None:
         """Adds a gap for the records of fixed levels with no finite solution."""
-        file, rows = self.table.file, np.flatnonzero(self._usable()[:, trait])
+        file, rows = self.table.file, np.flatnonzero(self.gaps.usable()[:, trait])
         if not len(rows):
             return
         y = self.categories[trait] = self.y[rows, trait]
         categories.refuse_continuous(y, self.table.lines[rows], name, file)
         factors = [combine(self._factors_of(column), rows) for column in categories.level_columns(self.model, trait)]
         for reason, lost in categories.extreme_records(y, factors, name, file, self.findings):
-            self.gaps.append((reason, np.bincount(rows[lost], minlength=len(self.y)) > 0, [trait]))
-        categories.warn_of_empty_categories(y, self.y[self._usable()[:, trait], trait], name, file, self.findings)
+            self.gaps.add(reason, np.bincount(rows[lost], minlength=len(self.y)) > 0, [trait])
+        categories.warn_of_empty_categories(y, self.y[self.gaps.usable()[:, trait], trait], name, file, self.findings)
 
     def _log_columns(self) -> None:
         residual, maternal = self.model.residual_column, self.model.genetic.maternal
@@ -394,25 +376,6 @@ class RecordReader:
 
         listing = [f"{role} from {', '.join(map(told, columns))}" for role, columns in roles.items() if columns]
         log.info(f"{self.table.file}: {'; '.join(listing)}")
-
-    def _losses(self) -> Iterator[tuple[str, np.ndarray]]:
-        """Each reason, with the values that are lost to it and to no earlier one."""
-        left = ~np.isnan(self.y)
-        yield "no trait has a value", ~left & ~left.any(axis=1, keepdims=True)
-        for reason, rows, traits in self.gaps:
-            lost = left & rows[:, None] & np.isin(np.arange(left.shape[1]), traits)
-            left &= ~lost
-            yield reason, lost
-
-    def _exclude(self, reason: str, lost: np.ndarray, traits: list[str]) -> None:
-        rows = np.flatnonzero(lost.any(axis=1))
-        if len(rows):
-            offsets = np.append(0, lost[rows].sum(axis=1).cumsum())
-            names = pa.array(traits).take(lost[rows].nonzero()[1])
-            listed = pc.binary_join(pa.LargeListArray.from_arrays(offsets, names), ", ")
-            lines = pa.array(self.table.lines[rows]).cast(pa.string())
-            details = glued("line ", lines, ": ", listed)
-            self.findings.exclude("record", self.ids.take(rows), reason, details)
 
     def _warn_of_repeats(self, usable: np.ndarray, traits: list[str]) -> None:
         plain = [effect.columns for effect in self.model.random if not effect.structure and len(effect.columns) == 1]

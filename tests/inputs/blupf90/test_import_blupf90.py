@@ -90,6 +90,30 @@ def imported(folder, text):
     return load_spec(folder / "run.yaml"), notes
 
 
+@pytest.mark.parametrize(
+    ("positions", "values", "variance", "slopes", "differs"),
+    [
+        ("6 3", "1.5 0.2 -0.1", np.exp(1.5), {"8": 0.2, "4": -0.1}, False),  # renf90.dat has 5 2 4 1 7 8
+        ("5 6", "0.5 0.25", 1, {"7": 0.5, "8": 0.25}, False),
+        ("9", "0 0.3", 1, {"9": 0.3}, True),
+    ],
+)
+def test_hetres_becomes_log_linear_on_the_data_file_s_columns(tmp_path, positions, values, variance, slopes, differs):
+    text = DATA.replace("OUTPUT||", "OUTPUT|7 8|") + HERD + "EFFECT|4 cov|" + ANIMAL
+    spec, notes = imported(tmp_path, f"{text}OPTION hetres_pos {positions}|OPTION hetres_pol {values}")
+    assert spec.model.residual.covariance == [[pytest.approx(variance)]] and spec.model.residual.log_linear == slopes
+    assert any(note.startswith(MODEL_DIFFERS) for note in notes) == differs
+
+
+def test_hetres_of_two_traits_has_the_traits_run_fastest(tmp_path):
+    text = "DATAFILE|data|TRAITS|5 6|FIELDS_PASSED TO OUTPUT|7 8|WEIGHT(S)||RESIDUAL_VARIANCE|4 1|1 1|"
+    text += "EFFECT|2 2 cross alpha|" + ANIMAL.replace("|1 cross", "|1 1 cross").replace("|0.5|", "|1 0|0 1|")
+    spec, _ = imported(tmp_path, f"{text}OPTION hetres_pos 5 5 6 6|OPTION hetres_pol 0 {np.log(9)} 0.1 0.2 0.3 0.4")
+    np.testing.assert_allclose(spec.model.residual.covariance, [[1, 1.5], [1.5, 9]])
+    found = [(spec.model.traits_under(own), own.column, own.value) for own in spec.model.log_linear]
+    assert found == [([0], 7, 0.1), ([0], 8, 0.3), ([1], 7, 0.2), ([1], 8, 0.4)]
+
+
 def test_every_example_has_an_expected_outcome():
     formats = shared("formats")
     files = [*(formats / "renumf90").rglob("*"), *(formats / "blupf90-single-step").glob("*.par")]
@@ -344,6 +368,10 @@ def test_harmless_options_are_named_without_alarm(tmp_path):
         (GENOMIC + "OPTION weightedG w", "marker_weights"),
         (GENOMIC + "OPTION minfreq 5", "from 0 to 0.5"),
         (PLAIN + "OPTION hetres_int 4 3", "heterogeneous"),
+        (PLAIN + "OPTION hetres_pos 4", "go together"),
+        (PLAIN + "OPTION hetres_pos 4|OPTION hetres_pol 1 2 3", "Give 2: the intercepts"),
+        (PLAIN + "OPTION hetres_pos 4|OPTION hetres_pol 100 0.1", "logarithm of a variance"),
+        (MATERNAL + "OPTION hetres_pos 4|OPTION hetres_pol 1 0.1", "cannot be told for sure"),
         (PLAIN + "OPTION SNP_file snp", "belongs under SNP_FILE"),
         (PLAIN + "OPTION missing -9|OPTION missing -99", "line 26: .* line 25 gives it another value"),
         (PLAIN + ANIMAL.replace("|ped|", "|map|"), "ssnpblup has one pedigree"),
