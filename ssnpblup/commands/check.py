@@ -54,6 +54,8 @@ def check(
 def _memory_of_estimate(models: Models, spec: Spec, needs: Needs) -> dict[str, int]:
     """What would stop `estimate` is no fault of a run, so it is only told."""
     spec = without_evaluation(spec)
+    if models.study.foreign:
+        models = Models(replace(models.study, foreign=[]), spec)
     needs = replace(needs, dense=structure_needs(needs.size))
     try:
         exact = planned_exact(models, spec, needs)

@@ -20,7 +20,7 @@ from ssnpblup.inputs.tables.ids import is_unknown, written_out
 from ssnpblup.inputs.tables.table import Table, read_table
 from ssnpblup.inputs.tables.texts import as_numbers, encode, first_rows, index_in, matches, show
 
-_SUFFIXES = ("_reliability", ":reliability")
+_SUFFIXES = ("_reliability", ":reliability", " reliability")
 _CERTAIN, _FOR_CERTAIN = 1 - 1e-6, 0.999
 _ROUNDING = 0.005
 """Reliabilities are often published in whole percent."""

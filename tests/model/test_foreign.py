@@ -64,7 +64,8 @@ def test_any_model_matches_the_dense_definition(tmp_path, seed):
 def test_with_social_effects_and_log_linear(tmp_path):
     problem = in_groups(make_problem(2, ["weights"], traits=2), 2)
     problem.spec["model"]["residual"] = {"covariance": problem.spec["model"]["residual"], "log_linear": {"age": 0.4}}
-    summary, folder = run(with_proofs(problem, {"y1": np.eye(4)[1]}).write(tmp_path))
+    summary, folder = run(spec := with_proofs(problem, {"y1": np.eye(4)[1]}).write(tmp_path))
+    assert ssnpblup.check(spec, overrides=["estimate.method=exact"])["estimate_memory_mb"]
     assert relative_error(found(problem, folder, summary["effects"]), dense.solve(problem).values) < 2e-6
 
 
