@@ -16,7 +16,8 @@ from ssnpblup.inputs.spec.files import TableFile
 from ssnpblup.inputs.spec.indexes import indexes_of
 from ssnpblup.inputs.spec.matrices import listing
 from ssnpblup.inputs.spec.schema import ExternalFile, Spec
-from ssnpblup.inputs.tables.ids import is_unknown, written_out
+from ssnpblup.inputs.tables.codes import warn_of_codes
+from ssnpblup.inputs.tables.ids import difference, is_unknown, lookalikes, written_out
 from ssnpblup.inputs.tables.table import Table, read_table
 from ssnpblup.inputs.tables.texts import as_numbers, encode, first_rows, index_in, matches, show
 
@@ -97,6 +98,7 @@ class _Reader:
             np.r_[own, np.nan][rows] for own in ((sent.value, sent.reliability) if sent else ([], []))
         )
         if sent and source.sent:
+            self._refuse_misspelt(foreign, sent, source.sent)
             self._tell_unmatched(name, sent, int((rows >= 0).sum()), source.sent)
 
         def describe(row: int) -> str:
@@ -114,6 +116,22 @@ class _Reader:
         return Proofs(
             source.file, name, combination, animal, foreign.value, foreign.reliability, value, reliability, counts
         )
+
+    def _refuse_misspelt(self, foreign: _Column, sent: _Column, source: TableFile) -> None:
+        strange = np.flatnonzero(index_in(sent.ids, self._register.ids) < 0)
+        twins = lookalikes(sent.ids.take(strange), foreign.ids)
+
+        def describe(case: int) -> str:
+            row, twin = strange[case], twins[case]
+            cause = difference(sent.ids[row].as_py(), foreign.ids[twin].as_py())
+            return f"line {sent.lines[row]}: {show(sent.ids, row)} against {show(foreign.ids, twin)} ({cause})"
+
+        if len(alike := np.flatnonzero(twins >= 0)) and not self._source.allow_unmatched_ids:
+            raise InputError(
+                f"{source.file}: {len(alike):,} ID(s) seem to be those of {self._source.file} spelt another way, so "
+                "their home records would count twice. Spell them alike. If they really are other animals, set "
+                f"{self._key}.allow_unmatched_ids: true.{examples(alike, describe)}"
+            )
 
     def _tell_unmatched(self, name: str, sent: _Column, matched: int, source: TableFile) -> None:
         if len(sent.ids) and not matched:
@@ -175,7 +193,9 @@ class _Reader:
         if idle := np.count_nonzero(~np.isnan(value)) - len(rows):
             log.info(f"{table.file}: {idle:,} proof(s) of {name!r} have a reliability of 0, and say nothing")
         if len(rows):
-            _refuse_codes(table, name, np.where(reliability > 0, value, np.nan), cure)
+            counting = np.where(reliability > 0, value, np.nan)
+            _refuse_far_out(table, name, counting, cure)
+            warn_of_codes(table, name, counting, self._findings, zero_is_value=True)
         if (nobody := (reliability > 0) & is_unknown(ids, self._unknown)).any():
             raise table.fault("some proofs have no animal: the ID is empty or means 'unknown'. Give it.", nobody, ids)
         rows = _once_each(table, ids, name, rows, np.column_stack([value, reliability]))
@@ -229,7 +249,7 @@ def _pairs(table: Table, names: list[str]) -> dict[str, str]:
     return pairs
 
 
-def _refuse_codes(table: Table, name: str, value: np.ndarray, cure: str) -> None:
+def _refuse_far_out(table: Table, name: str, value: np.ndarray, cure: str) -> None:
     low, middle, high = np.nanquantile(value, [0.25, 0.5, 0.75])
     is_far = np.abs(value - middle) > (_FAR_OUT * (high - low) if np.count_nonzero(~np.isnan(value)) >= 10 else np.inf)
     if (wrong := (is_far & (high > low)) | (np.abs(value) > 1e30)).any():

@@ -29,7 +29,8 @@ class Deregressed:
     """D v of each proof, which is 0 where it adds nothing."""
     record: np.ndarray
     spread: float
-    """The genetic variance that the proofs' spread points to."""
+    sent_spread: float
+    """The genetic variance that the spread of each file's proofs points to."""
 
     @cached_property
     def factors(self) -> tuple[np.ndarray, np.ndarray, float]:
@@ -58,15 +59,17 @@ def deregressed(sets: Sequence[Proofs], pedigree: Pedigree, index: np.ndarray) -
 
     found = []
     for proofs in sets:
-        net, spread = of(0, proofs.animal, proofs.value, proofs.reliability)
+        (net, spread), sent_spread = of(0, proofs.animal, proofs.value, proofs.reliability), np.nan
         if len(sent := np.flatnonzero(~np.isnan(proofs.sent_value))):
-            net[:, sent] -= of(1, proofs.animal[sent], proofs.sent_value[sent], proofs.sent_reliability[sent])[0]
+            held, sent_spread = of(1, proofs.animal[sent], proofs.sent_value[sent], proofs.sent_reliability[sent])
+            net[:, sent] -= held
         counts = proofs.counts & (net[0] > _LEAST_WEIGHT)
         record = np.divide(net[1], net[0], out=np.full(len(counts), np.nan), where=counts)
-        found.append(Deregressed(proofs, net[0] * counts, record, spread))
+        found.append(Deregressed(proofs, net[0] * counts, record, spread, sent_spread))
         log.info(
             f"{proofs.file}: {len(counts):,} proofs of {proofs.name!r}, of which {len(sent):,} were sent; "
             f"{np.count_nonzero(~counts):,} say no more than their relatives' and those sent"
+            + ("; a single proof only sets its file's base" if counts.sum() == 1 else "")
         )
     return found
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ssnpblup.inputs.data import Records
 from ssnpblup.inputs.findings import Findings, examples, log
+from ssnpblup.inputs.spec.matrices import listing
 from ssnpblup.inputs.spec.model import Model
 from ssnpblup.inputs.spec.schema import Spec
 from ssnpblup.inputs.tables.texts import show
@@ -14,6 +15,7 @@ from ssnpblup.model.genomic import Genomic
 from ssnpblup.model.least_squares import LeastSquares
 from ssnpblup.model.mixed_model import MixedModel
 from ssnpblup.model.multiplicative import FAR_OUT
+from ssnpblup.model.scale_information import shares_of_means
 from ssnpblup.model.study import Study
 
 _FAR_OUT = 20
@@ -21,6 +23,7 @@ _FAR_OUT = 20
 _OTHER_SCALE = 50
 _OTHER_SPREAD, _FEWEST_PROOFS = 3, 10
 """Selection and groups widen proofs less. Chance is no cause if their reliabilities add up to so many."""
+_MOSTLY_MEANS = 0.75
 _FAR_APART = 0.05
 """Means of G and A22 that differ by more than this get a warning."""
 _SAMPLE = 500_000
@@ -33,6 +36,7 @@ def doubts(spec: Spec, study: Study, ls: LeastSquares, groups: FixedGroups | Non
     ratios = _variance_ratios(ls)
     yield from _scales(spec.model, study.records, ratios)
     yield from (("proofs-other-scale", text) for text in _scales_of_proofs(spec.model, study, ls, ratios))
+    yield from (("scales-from-means", text) for text in _scales_from_means(spec.model, study.records, ls))
     for term in ls.design.further_terms:
         if not (term.codes >= 0).any() and (term.several is None or not term.several.nnz):
             yield (
@@ -60,7 +64,9 @@ def doubts(spec: Spec, study: Study, ls: LeastSquares, groups: FixedGroups | Non
         yield (
             "confounded-groups",
             f"These groups or factors are confounded with the other fixed effects, and are set to 0: "
-            f"{', '.join(names)}. One such group is usual; merge groups that have few records.",
+            f"{', '.join(names)}. One such group is usual; merge groups that have few records."
+            + " Groups by breed say what `breeds: shares` says, so keep one of the two."
+            * spec.model.has_breeds,
         )
     if groups:
         effect_names = dict(zip(study.effects, study.effect_names, strict=True))
@@ -147,16 +153,39 @@ def _variance_ratios(equations: LeastSquares) -> dict[int, float]:
     return {int(t): left[t] / expected[t] for t in np.flatnonzero(expected) if t not in design.categorical}
 
 
+def _scales_from_means(model: Model, records: Records, ls: LeastSquares) -> Iterator[str]:
+    if model.scale_by and len(columns := np.flatnonzero(shares_of_means(ls) > _MOSTLY_MEANS)):
+        name, traits = records.classes[model.scale_by.column].name, np.array(records.traits)[model.scaled_traits]
+        yield (
+            f"No fixed effect takes up the means of {name!r}, so its scales of {listing(traits[columns].tolist())} "
+            "follow those means, and not the spread. That costs accuracy, the more the smaller its levels are. Add it "
+            "to model.fixed, or take model.scale_by from a class that holds whole levels of a fixed effect."
+        )
+
+
 def _scales_of_proofs(model: Model, study: Study, ls: LeastSquares, ratios: dict[int, float]) -> Iterator[str]:
     """`h2` alone has no units, so the records give them."""
+    gamma = study.animals.gamma
+    shared = gamma.min() / (1 + gamma.diagonal().max() / 2) if gamma is not None and gamma.size else 0
     for own in study.foreign:
-        variance = own.proofs.variance(ls.covariances.genetic) * (1 if model.has_units else ratios.get(own.trait, 1))
-        ratio = np.sqrt(own.spread / variance) if variance else 1
-        if own.proofs.reliability.sum() >= _FEWEST_PROOFS and not 1 / _OTHER_SPREAD < ratio < _OTHER_SPREAD:
-            yield (
-                f"{own.proofs.file}: the proofs of {own.proofs.name!r} spread {ratio:.2g} times as much as breeding "
-                "values of their reliabilities do here. Give them in the home trait's units, not as relative values."
-            )
+        proofs = own.proofs
+        variance = proofs.variance(ls.covariances.genetic) * (1 if model.has_units else ratios.get(own.trait, 1))
+        for which, spread, reliability in (
+            ("proofs", own.spread, proofs.reliability),
+            ("`sent` proofs", own.sent_spread, proofs.sent_reliability[~np.isnan(proofs.sent_value)]),
+        ):
+            subject, ratio = f"the {which} of {proofs.name!r}", np.sqrt(spread / variance) if variance else 1
+            if len(reliability) and np.median(reliability) < shared:
+                yield (
+                    f"{proofs.file}: most of {subject} are less reliable than {shared:.2f}, the variance that all "
+                    "animals share through their metafounders, and get almost no weight. Give reliabilities that "
+                    "leave out the error of the base, as those of reliabilities.on_base do."
+                )
+            elif reliability.sum() >= _FEWEST_PROOFS and not 1 / _OTHER_SPREAD < ratio < _OTHER_SPREAD:
+                yield (
+                    f"{proofs.file}: {subject} spread {ratio:.2g} times as much as breeding values of their "
+                    "reliabilities do here. Give them in the home trait's units, not as relative values."
+                )
 
 
 def _scales(model: Model, records: Records, ratios: dict[int, float]) -> Iterator[tuple[str, str]]:

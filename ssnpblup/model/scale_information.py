@@ -13,7 +13,18 @@ from ssnpblup.model.multiplicative import LevelScales, ScaleEquations
 def scale_equations(ls: LeastSquares) -> ScaleEquations:
     scales = ls.design.scales
     assert scales
-    return ScaleEquations(scales, _freedom(ls, scales), _squares(ls, scales))
+    weights, y = _left(ls, scales)
+    return ScaleEquations(scales, _freedom(ls, scales), scales.sums(weights * y**2))
+
+
+def shares_of_means(ls: LeastSquares) -> np.ndarray:
+    """For each scaled trait, how much of a median level's squares is its mean's."""
+    scales = ls.design.scales
+    assert scales
+    weights, y = _left(ls, scales)
+    totals, sums, squares = (scales.sums(weights * y**power) for power in range(3))
+    has_say = (squares > 0) & (scales.sums(weights > 0) > 1)
+    return np.ma.median(np.ma.masked_array(sums**2 / (totals * squares + ~has_say), ~has_say), axis=0).filled(0)
 
 
 def scales_cost(model: Model, records: Records) -> float:
@@ -36,8 +47,8 @@ def _freedom(ls: LeastSquares, scales: LevelScales) -> np.ndarray:
     return scales.sums(left).clip(0)
 
 
-def _squares(ls: LeastSquares, scales: LevelScales) -> np.ndarray:
-    """y'R^-1 y, less what the effects take whose levels lie within one scale's. It errs on the large, safe side."""
+def _left(ls: LeastSquares, scales: LevelScales) -> tuple[np.ndarray, np.ndarray]:
+    """Weights, and y less the effects whose levels lie within one scale's. Its squares err on the large, safe side."""
     design, y = ls.design, ls.design.y()[:, :, 0]
     weights = ls.weights.diagonal()
     classes = [(term, np.full(design.traits, np.inf)) for term in design.fixed_terms if not term.covariates]
@@ -50,7 +61,7 @@ def _squares(ls: LeastSquares, scales: LevelScales) -> np.ndarray:
             means = np.bincount(codes, weights[:, trait] * y[:, trait]) / totals
             means *= 1 - (1 + totals * variances[trait]) ** -0.5
             y[:, trait] -= np.r_[0, means[1:]][codes]
-    return scales.sums(weights * y**2)
+    return weights, y
 
 
 def _nested(design: Design, scales: LevelScales, codes: np.ndarray, levels: int) -> np.ndarray:

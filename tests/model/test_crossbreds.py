@@ -109,6 +109,27 @@ def test_bad_breeds_are_refused_with_their_place(tmp_path, line, message):
         evaluated(tmp_path, PEDIGREE + line + "\n")
 
 
+@pytest.mark.parametrize(
+    ("name", "is_cross"),
+    [
+        ("SMxHE", True),
+        ("HE/Red Angus", True),
+        ("HO 50 JE 50", True),
+        ("50% HO", True),
+        ("Polled HE", False),
+        ("HE 2", False),
+    ],
+)
+def test_a_cross_that_is_written_as_a_name_is_named(tmp_path, name, is_cross):
+    warnings = evaluated(tmp_path, f"{PEDIGREE}calf,0,0,{name},\n")["warnings"]
+    assert (f"{name!r} in column 4 ('breed') are taken as pure breeds" in "".join(warnings)) == is_cross
+
+
+def test_a_sire_model_knows_nothing_of_the_offspring_s_heterosis(tmp_path):
+    with pytest.raises(InputError, match="can only be his shares"):
+        evaluated(tmp_path, model__sire_model=True, model__covariates="{breeds: heterosis}")
+
+
 def test_covariates_of_breeds_need_the_column(tmp_path):
     with pytest.raises(InputError, match="needs pedigree.breed"):
         evaluated(tmp_path, pedigree__breed="null")

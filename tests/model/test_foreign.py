@@ -219,6 +219,7 @@ def given(tmp_path):
         (HEAD + "@1,1,0.5\n@1,2,0.5\n", None, r"two different proofs.*\n  lines 2 and 3"),
         (HEAD + "@1,1,0.5\n0,2,0.5\n", None, r"have no animal.*\n  line 3: '0'"),
         (HEAD + "@1,1,0.5\nA7,2,0.5\n", None, r"spelt another way(.|\n)*line 3: 'A7' against 'a7'"),
+        (HEAD + "@1,1,0.5\na7,2,0.5\n", HEAD + "@1,1,0.2\nA7,2,0.2\n", r"count twice.*\n  line 3: 'A7' against 'a7'"),
         (HEAD + "@1,,\n", None, "no line has a proof"),
         (HEAD + "".join(f"b{i},{i},50\n" for i in range(12)) + "@1,-9999,50\n", None, r"far out.*\n  line 14"),
         ("animal,y0:maternal,y0:maternal_reliability\n@1,1,0.5\n", None, "only be of direct ones"),
@@ -240,6 +241,16 @@ def test_bad_proofs_are_refused_with_their_place(given, text, sent, message):
         (HEAD + "@1,1,40\n@2,2,70\nnew,1,0.6\n", None, "all are taken as percentages"),
         (HEAD + "new,1,0.4\nnewer,2,0.4\n", None, "they move no other animal"),
         (HEAD + "".join(f"a{i},{100 + 12 * (-1) ** i},80\n" for i in range(20)), None, "not as relative values"),
+        (
+            HEAD + "".join(f"a{i},{(-1) ** i},90\n" for i in range(20)),
+            HEAD + "".join(f"a{i},{100 + 12 * (-1) ** i},70\n" for i in range(20)),
+            "the `sent` proofs of 'y0' spread",
+        ),
+        (
+            HEAD + "@1,1,0.4\n@2,-999,0.5\n",
+            None,
+            "line 3, and it is taken as a real value. If it means missing, list it under external.1.missing",
+        ),
     ],
 )
 def test_doubtful_proofs_get_a_warning_and_a_result(given, tmp_path, text, sent, message):
@@ -257,3 +268,11 @@ def test_a_bull_that_nobody_knows_is_added_and_keeps_his_distance(given, tmp_pat
         "2 of 3 animals with proofs are not in the pedigree, and are added"
         in (tmp_path / "results/run.log").read_text()
     )
+
+
+@pytest.mark.parametrize(("reliability", "warns"), [(0.15, True), (0.7, False)])
+def test_reliabilities_below_what_metafounders_share_are_named(tmp_path, reliability, warns):
+    problem = make_problem(1, groups="metafounders", genotyped=0)
+    problem.files["foreign.csv"] = HEAD + "".join(f"{problem.ids[i]},{i / 9},{reliability}\n" for i in range(9))
+    warnings = ssnpblup.check(problem.write(tmp_path), overrides=["external=foreign.csv"])["warnings"]
+    assert ("reliabilities.on_base" in "".join(warnings)) == warns

@@ -87,6 +87,8 @@ def test_log_linear_leaves_a_liability_alone_and_is_estimated_beside_it(tmp_path
         ({"model__residual": "{covariance: 2, log_linear: {year: 0.1}}"}, "subtract a constant"),
         ({"model__residual": "{covariance: 2, log_linear: {y9: {age: 1}}}"}, "none of the traits"),
         ({"model__residual": "{covariance: 2, log_linear: {sex: 1}}"}, r"line \d+: '[fm]'"),
+        ({"model__residual": "{covariance: 2, log_linear: {y0: 0.1}}"}, "sets its own variance"),
+        ({"model__scale_by": "animal"}, r"alone in their level of 'animal', such as 'a\d+' on line"),
         ({"model__scale_by": "hedr"}, r"no column 'hedr' \(is it 'herd'"),
         ({"model__scale_by": "{column: herd, traits: y9}"}, "none of the traits"),
         ({"model__scale_by": "{column: herd, variance: 0}"}, "scale_by.variance is 0"),
@@ -196,6 +198,7 @@ def test_scales_recover_the_accuracy_and_cost_none_where_they_are_equal(dairy, t
         summary, folder = run(problem.write(tmp_path), model__scale_by="herd_year" if by else "null")
         both = pd.DataFrame({"value": found(problem, folder, "y0"), "truth": dairy.truth.y0.to_numpy()})
         both -= both.groupby(year).transform("mean")
+        assert not summary["warnings"]
         accuracy[name] = both.value.corr(both.truth)
     assert accuracy["kept"] > accuracy["equal"] - 0.005
     assert accuracy["won"] - accuracy["lost"] > 0.9 * (accuracy["equal"] - accuracy["lost"]) > 0.02
@@ -215,7 +218,8 @@ def test_rounds_settle_where_the_levels_means_count_as_scale(tmp_path, model):
     problem.records = problem.records.assign(herd=problem.records.herd_year % 6, y0=problem.records.y0 + 15)
     problem, scales = scaled(problem, "herd_year", 0.3)
     problem.spec["model"] |= model | {"scale_by": "herd_year"}
-    folder = run(problem.write(tmp_path))[1]
+    summary, folder = run(problem.write(tmp_path))
+    assert "follow those means" in "".join(summary["warnings"])
     assert np.log(divided(problem, folder, "herd_year")[1].y0).corr(np.log(scales.y0)) > 0.9
 
 

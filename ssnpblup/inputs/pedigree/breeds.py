@@ -1,5 +1,7 @@
 """The column `pedigree.breed`: a breed's name, or shares such as `AN:0.75 HE:0.25`."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -35,8 +37,9 @@ def read_breeds(pedigree: Pedigree, source: PedigreeFile, column: Column, findin
     is_empty = is_unknown(cells, source.unknown)[codes]
     if (empty := is_empty & lacks_parent[pedigree.owner]).any():
         problem = (
-            f"some animals have an unknown parent, and no breed in {table.described(column)}. Give that parent's "
-            "breed; where nobody knows it, any name such as `other` is a breed of its own."
+            f"some animals have an unknown parent, and no breed in {table.described(column)}, where `NA` and "
+            "an unknown parent's codes mean none. Give that parent's breed; where nobody knows it, any name such as "
+            "`other` is a breed of its own."
         )
         raise table.fault(problem, empty, pedigree.animals.ids.take(pedigree.owner))
 
@@ -88,6 +91,19 @@ def _check_names(names: pa.Array, pedigree: Pedigree, column: Column, findings: 
             "heterosis; if they are the same, spell them alike",
             name="level-twins",
         )
+    if crosses := [name for name in names.to_pylist() if _is_a_cross(name, names.to_pylist())]:
+        findings.warn(
+            f"{table.file}: {listing(crosses)} in {table.described(column)} are taken as pure breeds of their own. If "
+            "they are crosses, write them as shares, such as `AN:0.5 HE:0.5`.",
+            name="cross-as-breed",
+        )
+
+
+def _is_a_cross(name: str, names: list[str]) -> bool:
+    """Such as `HOxJE` beside HO and JE, `50% HO`, or `HO 50 JE 50`."""
+    others = "|".join(re.escape(other) for other in names if other != name and not other.isdigit())
+    is_made_of_others = others and re.fullmatch(rf"[\W\d]*(?:{others})(?:[\W\d_xX]*(?:{others})){{1,7}}[\W\d]*", name)
+    return bool(is_made_of_others) or "%" in name or len(re.findall(r"(?<!\S)\d[\d.,/]*(?!\S)", name)) > 1
 
 
 def _with_rowless_parents(stated: sp.csr_array, pedigree: Pedigree, findings: Findings) -> sp.csr_array:

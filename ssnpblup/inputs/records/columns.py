@@ -13,6 +13,7 @@ from ssnpblup.inputs.findings import Findings
 from ssnpblup.inputs.matching import warn_of_guessed_letters
 from ssnpblup.inputs.spec.fields import Column
 from ssnpblup.inputs.spec.schema import Spec
+from ssnpblup.inputs.tables.codes import code_message, warn_of_codes
 from ssnpblup.inputs.tables.ids import ROUNDED, ROUNDED_CAUSE, written_out
 from ssnpblup.inputs.tables.table import Table
 from ssnpblup.inputs.tables.texts import (
@@ -27,9 +28,6 @@ from ssnpblup.inputs.tables.texts import (
     show,
     twin_levels,
 )
-
-_LIKELY_CODES = (-99, -999, -9999, -99999, -999999)
-_POSSIBLE_CODES = (0, -1, -9, 99, 999, 9999, 99999, 999999)
 
 
 @dataclass(frozen=True)
@@ -68,32 +66,8 @@ class RecordColumns:
         if (huge := np.abs(values) > 1e30).any():
             problem = f"some values of {self.table.name(column)!r} are beyond 1e30. {cure}"
             raise self.table.fault(problem, huge, self.table.text(column))
-        self._warn_of_codes(column, values, is_covariate)
+        warn_of_codes(self.table, column, values, self.findings, zero_is_value=is_covariate)
         return values
-
-    def _warn_of_codes(self, column: Column, values: np.ndarray, is_covariate: bool) -> None:
-        """A customary code that lies apart from all other values."""
-        suspect = np.isin(values, _LIKELY_CODES + _POSSIBLE_CODES[is_covariate:])
-        rest = values[~suspect & ~np.isnan(values)]
-        for code in np.unique(values[suspect]):
-            gap = max(rest.min() - code, code - rest.max()) if len(rest) else np.inf
-            if gap <= 0:
-                continue
-            with np.errstate(all="ignore"):
-                spread = rest.std() if len(rest) else np.inf
-            # A score or a count that is rarely 0 has too few distinct values to tell.
-            telling = abs(code) >= 999 or len(np.unique(rest[:1000])) > 10
-            if code in _LIKELY_CODES or (telling and gap > 3 * spread):
-                rows = np.flatnonzero(values == code)
-                message = self._code_message(self.table.name(column), f"{code:g}", rows, "a real value")
-                self.findings.warn(message, name="code-as-value")
-
-    def _code_message(self, name: str, code: str, rows: np.ndarray, taken_as: str) -> str:
-        return (
-            f"{self.table.file}: column {name!r} holds {code} on {len(rows):,} line(s), first on line "
-            f"{self.table.lines[rows[0]]}, and it is taken as {taken_as}. If it means missing, list it under "
-            "phenotypes.missing."
-        )
 
     def factor(self, name: str, texts: pa.Array, nobody: Callable[[pa.Array], np.ndarray] | None = None) -> Factor:
         """For a column of animals, `nobody` tells the levels that stand for none."""
@@ -108,7 +82,7 @@ class RecordColumns:
             raise self.table.fault(f"some levels of {name!r} {ROUNDED_CAUSE}", rounded[codes], texts)
         suspect = (matches(levels, PLACEHOLDER) | matches(levels, r"^-9{2,}([.,]0*)?$")) & ~absent
         for level in np.flatnonzero(suspect)[:3]:
-            message = self._code_message(name, show(levels, level), np.flatnonzero(codes == level), "a level")
+            message = code_message(self.table, name, show(levels, level), np.flatnonzero(codes == level), "a level")
             self.findings.warn(message, name="code-as-level")
         warn_of_guessed_letters(self.table, levels, self.findings)
         if twins := twin_levels(levels.filter(~absent)):

@@ -38,6 +38,18 @@ def read_phenotype_table(spec: Spec) -> Table:
     return read_table(spec.phenotypes, "phenotypes", [*named, model.genetic.maternal])
 
 
+def _refuse_single_records(scales: Classes, records: Records) -> None:
+    is_alone = np.r_[np.bincount(scales.codes[scales.codes >= 0]) == 1, False][scales.codes]
+    if is_alone.mean() > 0.5:
+        first = int(is_alone.argmax())
+        raise InputError(
+            f"{records.file}: {is_alone.sum():,} of {len(records):,} records are alone in their level of "
+            f"{scales.name!r}, such as {show(scales.levels, scales.codes[first])} on line {records.line[first]}. A "
+            "scale for each would leave the breeding values nothing. Take model.scale_by from larger classes, such "
+            "as herd and year."
+        )
+
+
 class RecordReader:
     """Reads the model's columns for every row, noting each fault, and then keeps the rows that count."""
 
@@ -121,6 +133,7 @@ class RecordReader:
             effects = [
                 *self.model.fixed_of(trait),
                 *(c for each in self.model.covariates_of(trait) for c in each.columns),
+                *(each.column for each in self.model.log_linear if trait in self.model.traits_under(each)),
             ]
             own = self.table.find(column)
             if own is not None and any(
@@ -128,7 +141,7 @@ class RecordReader:
             ):
                 raise InputError(
                     f"{self.table.file}: the trait {self.table.name(column)!r} is also one of its own fixed effects or "
-                    "covariates. Remove it there, or give those keys by trait."
+                    "covariates, or sets its own variance. Remove it there, or give those keys by trait."
                 )
 
     def _read_trait(self, trait: int, column: Column) -> None:
@@ -308,6 +321,8 @@ class RecordReader:
             categories=self.categories,
             has_ids=self.has_ids,
         )
+        if self.model.scale_by:
+            _refuse_single_records(records.classes[self.model.scale_by.column], records)
         for figure, of_dam in self.needs.breeds:
             assert self.pedigree
             records.breeds[figure, of_dam] = breed_covariates(

@@ -279,6 +279,17 @@ class Model(Section):
         return self
 
     @model_validator(mode="after")
+    def _breeds_of_sires(self) -> Self:
+        of_breeds = [each for covariates in self.covariates.values() for each in covariates if each.breeds]
+        if self.sire_model and any(each.breeds != "shares" or each.of == "dam" for each in of_breeds):
+            raise KeyFault(
+                ("covariates",),
+                "in a sire model the records name only the sire, so `breeds` can only be his shares. Give the "
+                "offspring's heterosis or their dams' breeds as columns",
+            )
+        return self
+
+    @model_validator(mode="after")
     def _variances(self) -> Self:
         given = (self.genetic.covariance is not None, self.residual is not None)
         for key in ("h2", "sire_model") if not self.has_genetic else ():
