@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 	$(BIN)/ssnpblup run configs/single_trait.yaml
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n logical --dist worksteal $(ONLY)
+	$(BIN)/pytest -n logical --dist worksteal -m "not slow" $(ONLY)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

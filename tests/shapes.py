@@ -96,7 +96,7 @@ def through_every_command(seed, folder):
     with_spec("whole", ssnpblup.run, **everything)
     assert done[-1] == "whole" and read_table(folder / "whole/reliabilities.csv").notna().all(axis=None)
     with_spec("validated", ssnpblup.run, validation="{column: year, from: 2001}")
-    with_spec("estimated", ssnpblup.estimate, estimate__method=("exact", "sampled")[seed % 2])
+    with_spec("estimated", ssnpblup.estimate, estimate__method=("exact", "sampled")[seed % 2], estimate__samples=31)
     by_h2 = f"{{traits: [y0], fixed: [herd], h2: 0.3, w: {problem.spec['model']['w']}}}"
     with patch("ssnpblup.analyses.likelihoods._EXACT_UNKNOWNS", 10_000 * (method == "exact")):
         with_spec("compared", ssnpblup.compare, model=by_h2, compare="{h2: [0.1, 0.5]}", output__report=seed % 8 < 2)

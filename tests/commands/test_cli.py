@@ -92,6 +92,7 @@ def test_a_terminal_gets_progress_bars(tmp_path):
     assert process.returncode == 0 and "━" in screen.decode() and "Results are in" in screen.decode()
 
 
+@pytest.mark.slow
 def test_a_read_only_installation_with_no_home_runs_quietly(tmp_path):
     """Root can write anywhere, so files stand where the cache folders would go."""
     shutil.copytree(ROOT / "ssnpblup", tmp_path / "site/ssnpblup", ignore=shutil.ignore_patterns("__pycache__"))

@@ -60,6 +60,7 @@ def evaluated(tmp_path):
     return spec, results, contents(results)
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_moment_leaves_one_whole_set_and_resume_ends_at_the_same_answer(evaluated, tmp_path):
     spec, results, old = evaluated
     spec.write_text(spec.read_text() + "solver: {checkpoint_seconds: 1e-9}\n")

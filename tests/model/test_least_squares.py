@@ -74,7 +74,8 @@ def test_records_that_each_have_a_few_neighbouring_traits(tmp_path, in_small_par
     first, last = np.array(spans)[rng.integers(len(spans), size=len(problem.records))].T
     is_observed = (first[:, None] <= np.arange(5)) & (np.arange(5) < last[:, None])
     problem.records[names] = np.where(is_observed, rng.normal(size=is_observed.shape).round(3), np.nan)
+    expected = dense.solve(problem).values
     for method in ("pcg", "direct"):  # one right-hand side, and many
         summary, results = run(problem.write(tmp_path), solver__method=method)
         values = read_table(results / "breeding_values.csv").loc[problem.ids, summary["effects"]]
-        assert relative_error(values, dense.solve(problem).values) < 1e-6
+        assert relative_error(values, expected) < 1e-6

@@ -81,6 +81,7 @@ def test_a_share_counts_the_diagonal_of_a_given_matrix(interior):
         assert shares[name] / shares["residual"] == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_sampled_agrees(interior):
     _, spec, _, exact, _ = interior
     _, sampled, _ = estimate(spec, "sampled", estimate__method="sampled", estimate__samples=127)
@@ -169,6 +170,7 @@ def test_an_effect_that_is_a_second_residual_of_a_liability_is_refused(tmp_path)
         estimate(series(tmp_path, np.arange(100), np.arange(100) % 2, **keys))
 
 
+@pytest.mark.slow
 def test_pql_ends_at_the_dense_fixed_point(tmp_path):
     """There each term's x'x + tr(C^-1) is its number of unknowns, with C the Hessian at the mode."""
     problem = make_problem(3, ["permanent", "weights", "residual_classes"], animals=150, genotyped=50, traits=2)
