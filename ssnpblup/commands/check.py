@@ -83,7 +83,7 @@ def _described(inputs: Inputs) -> Iterator[str]:
         y = y[~np.isnan(y)]
         yield f"  {trait}: {len(y):,} values from {y.min():.6g} to {y.max():.6g}, mean {y.mean():.6g}, sd {y.std():.4g}"
     for proofs in inputs.population.proofs:
-        sent = np.count_nonzero(~np.isnan(proofs.sent_value))
+        sent = np.count_nonzero(proofs.was_sent)
         yield f"Proofs      {len(proofs.animal):,} of {proofs.name} in {proofs.file.name}, of which {sent:,} were sent"
     for left_out in inputs.findings.exclusions:
         yield f"Left out    {len(left_out.ids):,} {left_out.kind}(s): {left_out.reason}"

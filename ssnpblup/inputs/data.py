@@ -187,6 +187,10 @@ class Proofs:
     counts: np.ndarray
     """A mask of the proofs that are no less reliable than those sent."""
 
+    @property
+    def was_sent(self) -> np.ndarray:
+        return ~np.isnan(self.sent_value)
+
     def variance(self, genetic: np.ndarray) -> float:
         """By the genetic covariances, in which the direct effects come first."""
         c = self.combination.ravel()

@@ -60,7 +60,7 @@ def deregressed(sets: Sequence[Proofs], pedigree: Pedigree, index: np.ndarray) -
     found = []
     for proofs in sets:
         (net, spread), sent_spread = of(0, proofs.animal, proofs.value, proofs.reliability), np.nan
-        if len(sent := np.flatnonzero(~np.isnan(proofs.sent_value))):
+        if len(sent := np.flatnonzero(proofs.was_sent)):
             held, sent_spread = of(1, proofs.animal[sent], proofs.sent_value[sent], proofs.sent_reliability[sent])
             net[:, sent] -= held
         counts = proofs.counts & (net[0] > _LEAST_WEIGHT)

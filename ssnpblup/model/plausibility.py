@@ -172,7 +172,7 @@ def _scales_of_proofs(model: Model, study: Study, ls: LeastSquares, ratios: dict
         variance = proofs.variance(ls.covariances.genetic) * (1 if model.has_units else ratios.get(own.trait, 1))
         for which, spread, reliability in (
             ("proofs", own.spread, proofs.reliability),
-            ("`sent` proofs", own.sent_spread, proofs.sent_reliability[~np.isnan(proofs.sent_value)]),
+            ("`sent` proofs", own.sent_spread, proofs.sent_reliability[proofs.was_sent]),
         ):
             subject, ratio = f"the {which} of {proofs.name!r}", np.sqrt(spread / variance) if variance else 1
             if len(reliability) and np.median(reliability) < shared:

@@ -18,7 +18,7 @@ def foreign_proofs(evaluation: Evaluation) -> Iterator[Html]:
     for own in evaluation.study.foreign:
         proofs = own.proofs
         values = evaluation.published[proofs.animal, evaluation.indexes.columns.index(proofs.name)]
-        counts = len(values), int(np.count_nonzero(~np.isnan(proofs.sent_value))), int(np.count_nonzero(own.weight))
+        counts = len(values), int(np.count_nonzero(proofs.was_sent)), int(np.count_nonzero(own.weight))
         agreement = f"{np.corrcoef(values, proofs.value)[0, 1]:.3f}" if values.std() * proofs.value.std() else None
         difference = float(np.average(proofs.value - values, weights=proofs.reliability))
         rows.append((proofs.name, proofs.file.name, *counts, f"{proofs.reliability.mean():.2f}", difference, agreement))
@@ -64,9 +64,8 @@ def _scales(evaluation: Evaluation) -> Iterator[Html]:
             (classes.levels[int(level)].as_py(), f"{scales.factors[level, column]:.2f}", int(counts[level, column]))
             for level in (ranked if len(ranked) <= 2 * _END else np.r_[ranked[:_END], ranked[-_END:]])
         ]
-        extremes += [table([classes.name, "factor", "records"], cells, f"{name}: the largest and smallest")] * bool(
-            scales.variances[column]
-        )
+        if scales.variances[column]:
+            extremes.append(table([classes.name, "factor", "records"], cells, f"{name}: the largest and smallest"))
     header = ["trait", "levels", "SD of log factor", "lowest", "5%", "median", "95%", "highest"]
     yield table(header, rows, f"Scales of {classes.name}")
     yield note(

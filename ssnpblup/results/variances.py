@@ -91,9 +91,8 @@ def _estimated_spec(estimates: Estimates, spec: Spec) -> dict[str, Any]:
             }
     for coefficient, place in zip(spec.model.log_linear, estimates.parameters.coefficients, strict=True):
         of_all = model["residual"]["log_linear"]
-        (of_all[coefficient.trait] if coefficient.trait else of_all)[coefficient.keys[-1]] = float(
-            f"{fitted[place]:.12g}"
-        )
+        by_column = of_all[coefficient.trait] if coefficient.trait else of_all
+        by_column[coefficient.keys[-1]] = float(f"{fitted[place]:.12g}")
     model["w"] = float(f"{estimates.fitted[estimates.parameters.genetic.scalars[0]]:.12g}")
     for section, key in ((model, "h2"), (model, "variance"), (document.get("compare", {}), "h2")):
         section.pop(key, None)

@@ -27,6 +27,7 @@ from ssnpblup.model.terms import Covariates
 from ssnpblup.runtime import threads
 from ssnpblup.runtime.intrinsics import raw
 from ssnpblup.runtime.jit import kernel
+from ssnpblup.solver.rounds import rows_of
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,11 @@ def yield_deviations(
 
 def _weighted_residuals(model: MixedModel, solution: Solution) -> np.ndarray:
     """Z'R^-1 (y - X b - Z v) of the own records, as animals x genetic effects."""
-    design, genetic = model.design, solution.genetic.u + model.base.times(solution.g)
-    v = np.r_[solution.further, genetic.ravel()].reshape(design.Z.size, design.traits, 1)
+    design, v = model.design, rows_of(model, solution)[:, :, None]
     e = design.y() - design.X @ solution.fixed[:, :, None] - design.Z @ v
     e[design.pseudo_rows] = 0
     rows = design.sweep(model.least_squares.weights, design.sweep.random, e)
-    return rows.ravel()[len(solution.further) :].reshape(genetic.shape)
+    return rows.ravel()[len(solution.further) :].reshape(solution.genetic.u.shape)
 
 
 @kernel

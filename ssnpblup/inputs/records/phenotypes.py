@@ -20,6 +20,7 @@ from ssnpblup.inputs.records.gaps import Gaps
 from ssnpblup.inputs.records.grid import grid_of
 from ssnpblup.inputs.records.needs import Needs, parts_of, traits_with
 from ssnpblup.inputs.records.parents import ParentColumns
+from ssnpblup.inputs.records.scales import refuse_single_records
 from ssnpblup.inputs.records.social import find_mates
 from ssnpblup.inputs.spec.deviations import herd_columns
 from ssnpblup.inputs.spec.effects import HOMOZYGOSITY, PEDIGREE_COLUMNS, RandomEffect
@@ -36,18 +37,6 @@ def read_phenotype_table(spec: Spec) -> Table:
     named = [spec.phenotypes.animal, *model.traits, *needs.class_parts, *needs.covariates, *needs.weights]
     named += [*herd_columns(spec.output.deviations, model), *needs.animals]
     return read_table(spec.phenotypes, "phenotypes", [*named, model.genetic.maternal])
-
-
-def _refuse_single_records(scales: Classes, records: Records) -> None:
-    is_alone = np.r_[np.bincount(scales.codes[scales.codes >= 0]) == 1, False][scales.codes]
-    if is_alone.mean() > 0.5:
-        first = int(is_alone.argmax())
-        raise InputError(
-            f"{records.file}: {is_alone.sum():,} of {len(records):,} records are alone in their level of "
-            f"{scales.name!r}, such as {show(scales.levels, scales.codes[first])} on line {records.line[first]}. A "
-            "scale for each would leave the breeding values nothing. Take model.scale_by from larger classes, such "
-            "as herd and year."
-        )
 
 
 class RecordReader:
@@ -322,7 +311,7 @@ class RecordReader:
             has_ids=self.has_ids,
         )
         if self.model.scale_by:
-            _refuse_single_records(records.classes[self.model.scale_by.column], records)
+            refuse_single_records(records.classes[self.model.scale_by.column], records)
         for figure, of_dam in self.needs.breeds:
             assert self.pedigree
             records.breeds[figure, of_dam] = breed_covariates(
